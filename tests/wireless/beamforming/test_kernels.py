@@ -45,6 +45,7 @@ def unwritable_install(tmp_path, monkeypatch):
     (tmp_path / "__pycache__").touch()
     (tmp_path / "tmp").mkdir()
     monkeypatch.delenv("NUMBA_CACHE_DIR", raising=False)
+    numba.config.reload_config()
     monkeypatch.setattr(compiler, "__file__", str(tmp_path / "compiler.py"))
     monkeypatch.setattr(compiler.platformdirs, "user_cache_path", lambda _: tmp_path / "home")
     monkeypatch.setattr(tempfile, "tempdir", str(tmp_path / "tmp"))

@@ -24,6 +24,7 @@ def kernel(function: Callable[..., Any]) -> Any:
     if folder is None:
         return numba.njit(**_OPTIONS)(function)
     config: Any = numba.config
+    config.reload_config()  # Or Numba would, and forget our folder if the environment has changed.
     previous, config.CACHE_DIR = config.CACHE_DIR, str(folder)
     try:
         return numba.njit(cache=True, **_OPTIONS)(function)
