@@ -13,7 +13,7 @@ from typing import Any
 
 from airfl_lightning.errors import InputError, SimulationError
 from airfl_lightning.run.folder import FREE_ON_RESUME, RunFolder, conflicts
-from airfl_lightning.run.options import Options
+from airfl_lightning.run.options import Options, with_defaults
 from airfl_lightning.studies.study import Point, Study
 
 _LONGEST_NAME_BYTES = 100
@@ -134,10 +134,10 @@ def adopt_earlier_runs(trials: Sequence[Trial], out: Path) -> list[Path]:
     wanted = {trial.folder.path for trial in trials}
     spare = [file.parent for file in sorted(out.glob("*/seed=*/config.yaml"))]
     spare = [path for path in spare if path not in wanted]
-    saved = {}
+    saved, names = {}, {name for trial in trials for name in trial.options}
     for path in spare:
         with suppress(InputError):
-            saved[path] = RunFolder(path).saved_options()
+            saved[path] = with_defaults(RunFolder(path).saved_options(), names)
     # Runs of the same length first, and then shorter ones, which are extended.
     for ignored in (FREE_ON_RESUME, FREE_ON_RESUME | {"rounds"}):
         by_options = {_identity(saved[path], ignored): path for path in spare if path in saved}
@@ -152,7 +152,7 @@ def adopt_earlier_runs(trials: Sequence[Trial], out: Path) -> list[Path]:
 def _changes(trial: Trial, folder: RunFolder) -> list[str]:
     # A run without a summary has its checksums in its checkpoint, and checks them on resuming.
     saved = (folder.read_summary() or {}).get("fingerprints", trial.fingerprints)
-    return conflicts(folder.saved_options(), trial.options) or [
+    return conflicts(with_defaults(folder.saved_options(), trial.options), trial.options) or [
         f"the contents of --{option} {trial.options[option]} have changed"
         for option, fingerprint in trial.fingerprints.items()
         if saved.get(option) != fingerprint

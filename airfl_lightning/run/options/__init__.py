@@ -10,7 +10,7 @@ from airfl_lightning.run.options.config_file import (
     to_yaml,
 )
 from airfl_lightning.run.options.flags import parse_flags
-from airfl_lightning.run.options.resolve import Options, build, resolve
+from airfl_lightning.run.options.resolve import Options, build, resolve, with_defaults
 
 __all__ = [
     "Options",
@@ -21,4 +21,5 @@ __all__ = [
     "read_yaml",
     "resolve",
     "to_yaml",
+    "with_defaults",
 ]

@@ -59,6 +59,21 @@ def resolve(*layers: Mapping[str, Any], prefixes: Collection[str] = PREFIXES) ->
     return options
 
 
+def with_defaults(saved: Options, names: Collection[str]) -> Options:
+    """Saved options, and the defaults of those `names` that their classes have gained since."""
+    gained: Options = {}
+    for prefix in {owner(name) for name in names if name not in saved}:
+        if prefix in saved or (prefix not in PLUGINS and prefix in map(owner, saved)):
+            with suppress(InputError):  # A user's class may be gone.
+                for name, argument in arguments_of(
+                    prefix, target(prefix, saved.get(prefix))
+                ).items():
+                    if name in names:
+                        with suppress(TypeError):
+                            gained[name] = plain(argument.default)
+    return gained | saved
+
+
 def build(options: Options, prefix: str, **filled: Any) -> Any:
     """Call the owner of a prefix with its options, and with whichever of `filled` it takes."""
     function = target(prefix, options.get(prefix))
