@@ -5,14 +5,14 @@ import sys
 from collections.abc import Sequence
 
 from airfl_lightning import __version__
-from airfl_lightning.errors import AirflError, InputError
+from airfl_lightning.core.errors import AirflError, InputError
 
 # Each command's module is imported only when it is used.
 _COMMANDS = {
     "train": ("airfl_lightning.run.cli", "train once, and write a run folder"),
     "sweep": ("airfl_lightning.studies.sweep_command", "run a study: many options, many seeds"),
     "plot": ("airfl_lightning.studies.plot_command", "draw a run or a study"),
-    "reproduce": ("airfl_lightning.studies.reproduce_command", "test the paper's claims"),
+    "reproduce": ("airfl_lightning.paper.reproduce_command", "test the paper's claims"),
 }
 
 

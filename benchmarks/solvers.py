@@ -12,7 +12,7 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import NDArray
 
-from airfl_lightning.randomness import Stream, complex_normal, generator
+from airfl_lightning.core.randomness import Stream, complex_normal, generator
 from airfl_lightning.wireless.beamforming import SOLVERS, Exact, max_min_beamformer
 from airfl_lightning.wireless.beamforming.threads import thread_limit
 

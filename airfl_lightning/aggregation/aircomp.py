@@ -8,8 +8,8 @@ import torch
 
 from airfl_lightning.aggregation.base import Aggregate, LocalGradients, to_numpy
 from airfl_lightning.aggregation.radio_aggregator import RadioAggregator
-from airfl_lightning.errors import SimulationError
-from airfl_lightning.randomness import Stream, generator
+from airfl_lightning.core.errors import SimulationError
+from airfl_lightning.core.randomness import Stream, generator
 from airfl_lightning.wireless import ChannelModel, Radio, Solver
 from airfl_lightning.wireless.designs import Design, DesignProblem, UniformForcing
 from airfl_lightning.wireless.designs.problem import received_power
@@ -140,7 +140,7 @@ class AirComp(RadioAggregator):
             raise self._fault(round, f"has the server send {power:.4g} W of {limit:.4g} W allowed")
 
     def _fault(self, round: int, what: str) -> SimulationError:
-        return SimulationError(f"In round {round}, --design {type(self.design).__name__} {what}.")
+        return SimulationError(f"In round {round}, `design` {type(self.design).__name__} {what}.")
 
 
 class IdealDownlink(AirComp):

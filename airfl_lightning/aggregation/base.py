@@ -9,9 +9,9 @@ import torch
 from numpy.typing import ArrayLike
 from torch import Tensor
 
-from airfl_lightning.errors import InputError, SimulationError, check_count
-from airfl_lightning.sharding import NodeShard
-from airfl_lightning.wireless.noise import column_chunks
+from airfl_lightning.core.errors import InputError, SimulationError, check_count
+from airfl_lightning.core.sharding import NodeShard
+from airfl_lightning.core.tensors import mean_square_distance, require_finite, to_numpy
 from airfl_lightning.wireless.transceivers import Real
 
 
@@ -74,8 +74,8 @@ class Aggregator(ABC):
         """Refuse several ranks unless this aggregator was written for them."""
         if world_size > 1 and not self.shardable:
             raise InputError(
-                f"--aggregator {type(self).__name__} does not set shardable = True, "
-                "so it needs --trainer.devices 1."
+                f"`aggregator` {type(self).__name__} does not set shardable = True, "
+                "so it needs `devices` 1."
             )
 
     @torch.no_grad()
@@ -112,20 +112,6 @@ class Aggregator(ABC):
         return result
 
 
-def to_numpy(statistics: Tensor) -> Real:
-    """Bring small per-node statistics to the CPU, where designs are made in double precision."""
-    return statistics.detach().cpu().numpy().astype(np.float64)
-
-
-def mean_square_distance(rows: Tensor, reference: Tensor) -> Tensor:
-    """Each row's mean squared difference from `reference`, with no temporary of their size."""
-    total = torch.zeros(len(rows), dtype=torch.float64, device=rows.device)
-    for columns in column_chunks(rows, len(rows)):
-        difference = rows[:, columns] - reference[columns]
-        total += torch.linalg.vector_norm(difference, dim=1, dtype=torch.float64) ** 2
-    return total / len(reference)
-
-
 def _describe(
     gradients: Tensor, round: int, sizes: ArrayLike | None, shard: NodeShard | None, overwrite: bool
 ) -> LocalGradients:
@@ -152,14 +138,3 @@ def _describe(
 
 def _is_single_or_double(tensor: Tensor) -> bool:
     return tensor.dtype in (torch.float32, torch.float64)
-
-
-def require_finite(per_node: Real, round: int, what: str) -> None:
-    """Stop the run at the first node whose figure is NaN or infinite."""
-    broken = np.flatnonzero(~np.isfinite(per_node))
-    if len(broken):
-        others = f" (and {len(broken) - 1} more)" if len(broken) > 1 else ""
-        raise SimulationError(
-            f"In round {round}, the {what} of node {broken[0]}{others} is not finite. "
-            "If training has diverged, lower --model.lr or set --model.clip_norm."
-        )

@@ -6,8 +6,8 @@ from torch import Tensor
 
 from airfl_lightning.aggregation.base import Aggregate, LocalGradients, mean_square_distance
 from airfl_lightning.aggregation.radio_aggregator import RadioAggregator
-from airfl_lightning.errors import check_count, check_number
-from airfl_lightning.randomness import Stream
+from airfl_lightning.core.errors import check_count, check_number
+from airfl_lightning.core.randomness import Stream
 from airfl_lightning.wireless import ChannelModel, Radio, Solver
 from airfl_lightning.wireless.noise import NoiseRows, column_chunks
 from airfl_lightning.wireless.rates import broadcast_cost, upload_cost
@@ -37,8 +37,8 @@ class Digital(RadioAggregator):
         bits: int = 4,
     ) -> None:
         super().__init__(radio, channel, solver, seed)
-        check_count("--aggregator.bits", bits)
-        check_number("--aggregator.bits", bits, at_most=16)
+        check_count("bits", bits)
+        check_number("bits", bits, at_most=16)
         self.bits = bits
 
     def aggregate(self, gradients: LocalGradients) -> Aggregate:

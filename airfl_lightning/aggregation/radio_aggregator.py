@@ -1,7 +1,7 @@
 """What all aggregators that use the radio have in common."""
 
 from airfl_lightning.aggregation.base import Aggregator
-from airfl_lightning.errors import check_count
+from airfl_lightning.core.errors import check_count
 from airfl_lightning.wireless import ChannelModel, Radio, Rician, Solver
 from airfl_lightning.wireless.link import Link, draw_link
 
@@ -16,7 +16,7 @@ class RadioAggregator(Aggregator):
         solver: Solver | str = "sca",
         seed: int = 0,
     ) -> None:
-        check_count("--seed", seed, minimum=0)
+        check_count("seed", seed, minimum=0)
         self.radio = radio or Radio()
         self.channel = channel or Rician()
         self.solver = solver

@@ -14,9 +14,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from airfl_lightning.core.errors import InputError
 from airfl_lightning.data import cache, download
 from airfl_lightning.data.arrays import DataArrays
-from airfl_lightning.errors import InputError
 
 BATCHES = (*(f"data_batch_{number}" for number in range(1, 6)), "test_batch")
 ARCHIVE = "cifar-10-python.tar.gz"
@@ -41,7 +41,7 @@ def load(folder: Path, may_download: bool) -> DataArrays:
     if not files:
         try:
             if not may_download:
-                raise download.FetchError("--data.download is false")
+                raise download.FetchError("`download` is false")
             _download(folder)
         except download.FetchError as error:
             raise download.UnavailableError(

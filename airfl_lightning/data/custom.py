@@ -14,11 +14,11 @@ import torch
 from numpy.typing import NDArray
 from torch.utils.data import IterableDataset
 
+from airfl_lightning.core.errors import InputError
+from airfl_lightning.core.imports import import_object
+from airfl_lightning.core.randomness import Stream, integer_seed
 from airfl_lightning.data import download
 from airfl_lightning.data.arrays import DataArrays
-from airfl_lightning.errors import InputError
-from airfl_lightning.imports import import_object
-from airfl_lightning.randomness import Stream, integer_seed
 
 KEYS = ("x_train", "y_train", "x_test", "y_test")
 _CHANNEL_COUNTS = (1, 3, 4)
@@ -26,7 +26,7 @@ _CHANNEL_COUNTS = (1, 3, 4)
 
 def read_npz(file: Path) -> DataArrays:
     """Read the four arrays named in `KEYS`. Nothing is unpickled."""
-    origin = f"--data.dataset {file}"
+    origin = f"`dataset` {file}"
     try:
         with file.open("rb") as stream, np.lib.npyio.NpzFile(stream, allow_pickle=False) as archive:
             present = archive.files
@@ -63,13 +63,13 @@ def read_imported(
     returns a (train, test) pair. It gets `arguments`, and `root` and `download` if it has such
     parameters. A default of its own for `root` gives way only to a folder that the user chose.
     """
-    origin = f"--data.dataset {path}"
+    origin = f"`dataset` {path}"
     with _users_code(origin, seed), ExitStack() as held:
-        build = import_object("--data.dataset", path)
+        build = import_object("`dataset`", path)
         if not callable(build):
             raise InputError(f"{origin} is not a class or function.")
         if "train" in arguments:
-            raise InputError("--data.dataset_args must not set train: both splits are read.")
+            raise InputError("`dataset_args` must not set train: both splits are read.")
         parameters = inspect.signature(build).parameters
         keywords: dict[str, Any] = {}
         if "root" in parameters and (
@@ -80,9 +80,7 @@ def read_imported(
             keywords["download"] = may_download
         keywords |= arguments
         if keywords.get("download") and not may_download:
-            raise InputError(
-                "--data.dataset_args asks for a download, but --data.download is false."
-            )
+            raise InputError("`dataset_args` asks for a download, but `download` is false.")
         if keywords.get("download") and "root" in keywords:
             # torchvision's downloads take no lock. A read-only folder needs none.
             with suppress(download.FetchError):

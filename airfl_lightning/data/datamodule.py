@@ -11,14 +11,14 @@ from pytorch_lightning import LightningDataModule
 from torch import Tensor
 from torch.utils.data import Dataset
 
+from airfl_lightning.core.errors import InputError, SimulationError, check_count
+from airfl_lightning.core.randomness import Stream, generator
+from airfl_lightning.core.sharding import NodeShard
 from airfl_lightning.data import cache
 from airfl_lightning.data.arrays import DataArrays, float_inputs
 from airfl_lightning.data.partitions import Indices, Partitioner, ShardPartition, checked_split
 from airfl_lightning.data.shards import Shards
 from airfl_lightning.data.sources import IN_MEMORY, SAMPLE, Loaded, Source
-from airfl_lightning.errors import InputError, SimulationError, check_count
-from airfl_lightning.randomness import Stream, generator
-from airfl_lightning.sharding import NodeShard
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,7 +26,7 @@ class DataSummary:
     """What a run trains on.
 
     Attributes:
-        dataset: The `--data.dataset` value that names the data really used: never `auto`, and
+        dataset: The `dataset` value that names the data really used: never `auto`, and
             absolute for files. It is `in-memory` for data sets passed from Python.
         notice: One sentence that tells the user what is used.
         is_sample: Whether this is the embedded MNIST sample.
@@ -83,15 +83,15 @@ class FederatedData(LightningDataModule):
         seed: int = 0,
     ) -> None:
         super().__init__()
-        check_count("--data.num_nodes", num_nodes)
-        check_count("--seed", seed, minimum=0)
+        check_count("num_nodes", num_nodes)
+        check_count("seed", seed, minimum=0)
         if batch_size is not None:
-            check_count("--data.batch_size", batch_size)
+            check_count("batch_size", batch_size)
         for name, flag in {"download": download, "standardise": standardise}.items():
             if not isinstance(flag, bool):
-                raise InputError(f"--data.{name} must be true or false, not {flag!r}.")
+                raise InputError(f"`{name}` must be true or false, not {flag!r}.")
         if partition is not None and not isinstance(partition, Partitioner):
-            raise InputError(f"--data.partition must be a Partitioner object, not {partition!r}.")
+            raise InputError(f"`partition` must be a Partitioner object, not {partition!r}.")
         self.num_nodes = num_nodes
         self.partition = ShardPartition() if partition is None else partition
         self.batch_size = batch_size
@@ -189,12 +189,12 @@ class FederatedData(LightningDataModule):
         for rank, (fingerprint, other_split, notice) in enumerate(views):
             if fingerprint != views[0][0]:
                 raise SimulationError(
-                    f"Ranks 0 and {rank} read different data for --data.dataset. "
+                    f"Ranks 0 and {rank} read different data for `dataset`. "
                     f"Rank 0: {views[0][2]} Rank {rank}: {notice}"
                 )
             if other_split != views[0][1]:
                 raise SimulationError(
-                    f"--data.partition split the data differently on ranks 0 and {rank}. "
+                    f"`partition` split the data differently on ranks 0 and {rank}. "
                     "A partitioner must draw only from the generator that it is given."
                 )
 

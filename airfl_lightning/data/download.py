@@ -14,8 +14,8 @@ from pathlib import Path
 
 from filelock import FileLock, Timeout
 
-from airfl_lightning.errors import InputError, SimulationError
-from airfl_lightning.files import atomic_write
+from airfl_lightning.core.errors import InputError, SimulationError
+from airfl_lightning.core.files import atomic_write
 
 TIMEOUT_S = 5.0
 SLOWEST_BYTES_PER_S = 10_000

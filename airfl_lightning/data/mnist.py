@@ -16,9 +16,9 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import NDArray
 
+from airfl_lightning.core.errors import InputError
 from airfl_lightning.data import cache, download
 from airfl_lightning.data.arrays import DataArrays
-from airfl_lightning.errors import InputError
 
 FILES = (
     "train-images-idx3-ubyte",
@@ -35,7 +35,7 @@ class IdxDataset:
     """A data set in MNIST's format.
 
     Attributes:
-        name: Its `--data.dataset` value.
+        name: Its `dataset` value.
         title: Its name in messages.
         torchvision_name: Its class in torchvision, which is also its folder.
         mirror_variable: The environment variable that replaces its mirrors.
@@ -59,7 +59,7 @@ class IdxDataset:
                 self._read(name, path)
             try:
                 if not may_download:
-                    raise download.FetchError("--data.download is false")
+                    raise download.FetchError("`download` is false")
                 self._download(folder)
             except download.FetchError as error:
                 found = self._find(folder)
@@ -111,7 +111,7 @@ class IdxDataset:
                 if digest == other.sha256[position]:
                     raise InputError(
                         f"{path} belongs to {other.title}, not {self.title}. Use "
-                        f"--data.dataset {other.name}, or another --data.dir for {self.title}."
+                        f"`dataset` {other.name}, or another `dir` for {self.title}."
                     )
             raise InputError(
                 f"{path} is truncated, damaged or not from {self.title}: its "

@@ -5,7 +5,7 @@ from abc import ABC, abstractmethod
 import numpy as np
 from numpy.typing import NDArray
 
-from airfl_lightning.errors import InputError, check_count, check_number
+from airfl_lightning.core.errors import InputError, check_count, check_number
 
 Indices = NDArray[np.int64]
 
@@ -32,14 +32,14 @@ class ShardPartition(Partitioner):
     """
 
     def __init__(self, per_node: int = 1) -> None:
-        check_count("--data.partition.per_node", per_node)
+        check_count("per_node", per_node)
         self.per_node = per_node
 
     def split(self, targets: NDArray, num_nodes: int, rng: np.random.Generator) -> list[Indices]:
         num_shards = num_nodes * self.per_node
         if num_shards > len(targets):
             raise InputError(
-                f"--data.partition.per_node {self.per_node} with --data.num_nodes {num_nodes} "
+                f"`per_node` {self.per_node} with `num_nodes` {num_nodes} "
                 f"needs {num_shards:,} shards, but there are {len(targets):,} training samples."
             )
         keys = targets if targets.ndim == 1 else targets[:, 0]
@@ -71,13 +71,13 @@ class DirichletPartition(Partitioner):
     """
 
     def __init__(self, alpha: float = 0.5) -> None:
-        check_number("--data.partition.alpha", alpha, above=0, at_most=1e100)
+        check_number("alpha", alpha, above=0, at_most=1e100)
         self.alpha = alpha
 
     def split(self, targets: NDArray, num_nodes: int, rng: np.random.Generator) -> list[Indices]:
         if targets.dtype.kind == "f":
             raise InputError(
-                "--data.partition dirichlet needs class labels, but the targets are floating "
+                "`partition` dirichlet needs class labels, but the targets are floating "
                 "point, which means regression. Use shards or iid."
             )
         owners = np.empty(len(targets), np.int64)
@@ -107,12 +107,10 @@ def checked_split(
     """Run any partitioner, and refuse an answer that breaks the contract of `split`."""
     count = len(targets)
     if num_nodes > count:
-        raise InputError(
-            f"--data.num_nodes {num_nodes} is more than the {count:,} training samples."
-        )
+        raise InputError(f"`num_nodes` {num_nodes} is more than the {count:,} training samples.")
 
     def broken(cause: str) -> InputError:
-        return InputError(f"--data.partition {type(partitioner).__name__} {cause}.")
+        return InputError(f"`partition` {type(partitioner).__name__} {cause}.")
 
     answer = partitioner.split(targets.copy(), num_nodes, rng)
     try:

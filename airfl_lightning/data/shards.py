@@ -9,7 +9,7 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from airfl_lightning.randomness import Stream, generator
+from airfl_lightning.core.randomness import Stream, generator
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,4 +1,4 @@
-"""From a `--data.dataset` value to arrays, and to a sentence that says what they are."""
+"""From a `dataset` value to arrays, and to a sentence that says what they are."""
 
 import os
 from dataclasses import dataclass, replace
@@ -7,24 +7,24 @@ from typing import Any
 
 import platformdirs
 
+from airfl_lightning.core.errors import InputError
+from airfl_lightning.core.imports import anchored
 from airfl_lightning.data import cache, cifar, custom
 from airfl_lightning.data.arrays import DataArrays
 from airfl_lightning.data.download import UnavailableError
 from airfl_lightning.data.mnist import IDX_DATASETS
-from airfl_lightning.errors import InputError
-from airfl_lightning.imports import anchored
 
 SAMPLE = "mnist-sample"
 IN_MEMORY = "in-memory"
 BUILT_IN = ("auto", "mnist", SAMPLE, "fashion-mnist", "cifar10")
 SAMPLE_FILE = Path(__file__).parent / "sample" / "mnist-sample.npz"
 
-_REMEDY = "put the files there, name their folder with --data.dir, or allow a download"
+_REMEDY = "put the files there, name their folder with `dir`, or allow a download"
 
 
 @dataclass(frozen=True)
 class Loaded:
-    """A data set, the `--data.dataset` value that names it, and a sentence about it."""
+    """A data set, the `dataset` value that names it, and a sentence about it."""
 
     dataset: str
     notice: str
@@ -48,18 +48,18 @@ class Source:
             dataset in BUILT_IN or _is_npz(dataset) or _is_import_path(dataset)
         ):
             raise InputError(
-                f"--data.dataset must be one of {', '.join(BUILT_IN)}, an .npz file, or an import "
+                f"`dataset` must be one of {', '.join(BUILT_IN)}, an .npz file, or an import "
                 f"path such as module.Name or file.py:Name, not {dataset!r}."
             )
         if arguments is not None and not isinstance(arguments, dict):
-            raise InputError(f"--data.dataset_args must be a mapping, not {arguments!r}.")
+            raise InputError(f"`dataset_args` must be a mapping, not {arguments!r}.")
         if arguments and (dataset in BUILT_IN or _is_npz(dataset)):
             raise InputError(
-                f"--data.dataset_args is for your own Dataset class or function; {dataset} "
+                f"`dataset_args` is for your own Dataset class or function; {dataset} "
                 "takes no arguments."
             )
         if folder is not None and not (isinstance(folder, str | os.PathLike) and folder):
-            raise InputError(f"--data.dir must be the path of a folder, not {folder!r}.")
+            raise InputError(f"`dir` must be the path of a folder, not {folder!r}.")
         self.dataset = dataset
         self.pair: tuple[Any, Any] | None = None
         self._folder_option = folder
@@ -80,7 +80,7 @@ class Source:
             except UnavailableError as error:
                 if dataset == "auto":
                     return _sample(f", because {error}; for the full set, {_REMEDY}")
-                raise UnavailableError(f"--data.dataset {dataset}: {error}; {_REMEDY}.") from error
+                raise UnavailableError(f"`dataset` {dataset}: {error}; {_REMEDY}.") from error
         if _is_npz(dataset):
             file = Path(dataset).expanduser().absolute()
             return _loaded(str(file), str(file), custom.read_npz(file))
@@ -106,7 +106,7 @@ class Source:
         folder = Path(chosen or platformdirs.user_cache_dir("airfl-lightning"))
         folder = folder.expanduser().absolute()
         if os.path.exists(folder) and not (os.path.isdir(folder) and os.access(folder, os.X_OK)):
-            option = "--data.dir" if self._folder_option or not chosen else "AIRFL_DATA_DIR"
+            option = "`dir`" if self._folder_option or not chosen else "AIRFL_DATA_DIR"
             raise InputError(f"{option} {folder} is not a folder that can be read.")
         return folder
 

@@ -9,12 +9,12 @@ from torch import Tensor
 from torch.optim import Optimizer
 
 from airfl_lightning.aggregation import Aggregate, Aggregator, AirComp
-from airfl_lightning.errors import InputError, SimulationError, check_count
+from airfl_lightning.core.errors import InputError, SimulationError, check_count
+from airfl_lightning.core.sharding import NodeShard
 from airfl_lightning.learning.guards import check_optimizers, check_trainer
 from airfl_lightning.learning.matrix import join, split_like
 from airfl_lightning.learning.reporting import publish
 from airfl_lightning.learning.server_replica import ServerReplica
-from airfl_lightning.sharding import NodeShard
 from airfl_lightning.wireless.rates import broadcast_cost
 
 
@@ -40,10 +40,10 @@ class AirCompCallback(Callback):
     ) -> None:
         self.aggregator = aggregator or AirComp()
         if resync_every is not None:
-            check_count("--resync_every", resync_every)
+            check_count("resync_every", resync_every)
             if not isinstance(self.aggregator, AirComp) or not self.aggregator.drifts:
                 raise InputError(
-                    "--resync_every needs --aggregator AirComp: "
+                    "`resync_every` needs `aggregator` AirComp: "
                     f"{type(self.aggregator).__name__} has no noisy downlink to make up for."
                 )
         self.num_nodes = num_nodes
@@ -101,7 +101,7 @@ class AirCompCallback(Callback):
             parameter.grad = part.contiguous() if fused else part
         if self._server is not None:
             if result.server_estimate is None:
-                raise InputError("--resync_every needs a design that sets server_combiner.")
+                raise InputError("`resync_every` needs a design that sets server_combiner.")
             self._server.step(parameters, result.server_estimate)
         self._report = result.metrics, result.per_node
 

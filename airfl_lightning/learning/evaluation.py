@@ -4,13 +4,13 @@ import torch
 from torch import Tensor
 from torchmetrics.functional.classification import multiclass_accuracy
 
+from airfl_lightning.core.randomness import Stream, integer_seed
+from airfl_lightning.core.seeding import seeded_torch
+from airfl_lightning.core.sharding import NodeShard
+from airfl_lightning.core.tensors import column_chunks
 from airfl_lightning.learning.losses import sample_losses
-from airfl_lightning.learning.networks import seeded_torch
 from airfl_lightning.learning.plan import ExecutionPlan, workspace_bytes
 from airfl_lightning.learning.replicas import Replicas, select
-from airfl_lightning.randomness import Stream, integer_seed
-from airfl_lightning.sharding import NodeShard
-from airfl_lightning.wireless.noise import column_chunks
 
 # Fewer samples in a call than this, and Python's overhead outweighs the arithmetic.
 _MIN_SAMPLES = 256

@@ -6,13 +6,13 @@ from collections.abc import Iterator
 import torch
 from torch import Tensor
 
+from airfl_lightning.core.randomness import Stream, integer_seed
+from airfl_lightning.core.seeding import seeded_torch
 from airfl_lightning.data import Shards
 from airfl_lightning.learning.losses import sample_losses
 from airfl_lightning.learning.matrix import split_like
-from airfl_lightning.learning.networks import seeded_torch
 from airfl_lightning.learning.plan import ExecutionPlan
 from airfl_lightning.learning.replicas import Replicas, State, select
-from airfl_lightning.randomness import Stream, integer_seed
 
 
 def local_gradients(

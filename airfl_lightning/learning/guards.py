@@ -4,18 +4,17 @@ from pytorch_lightning import Trainer
 from pytorch_lightning.callbacks import GradientAccumulationScheduler
 from pytorch_lightning.strategies import SingleDeviceStrategy
 
-from airfl_lightning.errors import InputError
+from airfl_lightning.core.errors import InputError
 from airfl_lightning.learning.strategy import NodeShardingStrategy
 
 #: Why each Trainer option is refused.
 CORRUPTING = {
     "gradient_clip_val": "it clips after the channel, with one norm over all replicas; "
-    "use --model.clip_norm",
-    "accumulate_grad_batches": "it scales the gradients down; use --data.batch_size or "
-    "--model.local_steps",
+    "use `clip_norm`",
+    "accumulate_grad_batches": "it scales the gradients down; use `batch_size` or `local_steps`",
     "precision": "scaled or half-precision gradients change the signals; use 32-true or 64-true",
     "strategy": "DDP and its kin average different nodes' gradients before the channel; "
-    "--trainer.devices shards the nodes with NodeShardingStrategy",
+    "`devices` shards the nodes with NodeShardingStrategy",
     "accelerator": "MPS has no double precision, which the error statistics need; use cpu",
 }
 _COUPLING_OPTIMIZERS = ("Adafactor", "LBFGS", "Muon")

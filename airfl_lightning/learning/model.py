@@ -7,17 +7,17 @@ import torch
 from pytorch_lightning import LightningModule
 from torch import Tensor, nn
 
-from airfl_lightning.aggregation.base import to_numpy
+from airfl_lightning.core.errors import InputError
+from airfl_lightning.core.randomness import Stream, integer_seed
+from airfl_lightning.core.seeding import seeded_torch
+from airfl_lightning.core.sharding import NodeShard
+from airfl_lightning.core.tensors import to_numpy
 from airfl_lightning.data import FederatedData, Shards
-from airfl_lightning.errors import InputError
 from airfl_lightning.learning.gradients import clip_per_node_, local_gradients
-from airfl_lightning.learning.networks import seeded_torch
 from airfl_lightning.learning.plan import ExecutionPlan, plan_execution
 from airfl_lightning.learning.recipe import Recipe
 from airfl_lightning.learning.replicas import Replicas, State
 from airfl_lightning.learning.reporting import publish
-from airfl_lightning.randomness import Stream, integer_seed
-from airfl_lightning.sharding import NodeShard
 
 
 class FederatedModel(LightningModule):

@@ -1,13 +1,12 @@
 """The built-in networks. The run fills in `input_shape` and `num_outputs` from the data."""
 
 import math
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
 
-import torch
 from torch import nn
 
-from airfl_lightning.errors import InputError, check_count
+from airfl_lightning.core.errors import InputError, check_count
+from airfl_lightning.core.seeding import seeded_torch as seeded_torch
 
 
 def linear(input_shape: tuple[int, ...], num_outputs: int, zero_init: bool = False) -> nn.Module:
@@ -31,8 +30,8 @@ def mlp(
         width: Units in each hidden layer.
         depth: Hidden layers.
     """
-    check_count("--model.network.width", width)
-    check_count("--model.network.depth", depth)
+    check_count("width", width)
+    check_count("depth", depth)
     layers: list[nn.Module] = [nn.Flatten()]
     for fan_in in [math.prod(input_shape)] + [width] * (depth - 1):
         layers += [nn.Linear(fan_in, width), nn.ReLU()]
@@ -45,7 +44,7 @@ def cnn(input_shape: tuple[int, ...], num_outputs: int, channels: int = 8) -> nn
     Args:
         channels: Channels of the first convolution; the second has twice as many.
     """
-    check_count("--model.network.channels", channels)
+    check_count("channels", channels)
     colours, rows, columns = _image_shape("cnn", input_shape)
     return nn.Sequential(
         nn.Conv2d(colours, channels, 5, stride=2, padding=2),
@@ -77,21 +76,10 @@ NETWORKS: dict[str, Callable[..., nn.Module]] = {
 }
 
 
-@contextmanager
-def seeded_torch(seed: int, device: torch.device | None = None) -> Iterator[None]:
-    """Seed the global generators that layers draw from, and put them back afterwards."""
-    gpus = [device.index or 0] if device is not None and device.type == "cuda" else []
-    with torch.random.fork_rng(devices=gpus):
-        torch.default_generator.manual_seed(seed)
-        for gpu in gpus:
-            torch.cuda.default_generators[gpu].manual_seed(seed)
-        yield
-
-
 def _image_shape(name: str, input_shape: tuple[int, ...]) -> tuple[int, ...]:
     if len(input_shape) != 3:
         raise InputError(
-            f"--model.network {name} needs images of shape [channels, height, width], "
+            f"`network` {name} needs images of shape [channels, height, width], "
             f"but the samples have shape {list(input_shape)}."
         )
     return input_shape

@@ -9,8 +9,8 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor, nn
 
-from airfl_lightning.errors import InputError
-from airfl_lightning.learning.networks import seeded_torch
+from airfl_lightning.core.errors import InputError
+from airfl_lightning.core.seeding import seeded_torch
 from airfl_lightning.learning.replicas import Execution, Replicas, select
 
 _MEBIBYTE = 2**20
@@ -59,7 +59,7 @@ def plan_execution(
             except Exception as error:  # Layers without a batching rule fail in many ways.
                 if wanted:
                     raise InputError(
-                        f"--model.execution {wanted} cannot run this network; use auto or loop. "
+                        f"`execution` {wanted} cannot run this network; use auto or loop. "
                         f"{_first_line(error)}"
                     ) from error
             else:
@@ -84,11 +84,11 @@ def _measure(pair: Replicas, samples: Tensor, num_outputs: int) -> int:
             outputs = pair.train()(weights, statistics, samples, True, "loop")[0]
     except Exception as error:  # The user's network can fail in any way.
         raise InputError(
-            f"--model.network fails on a batch of shape {list(samples.shape)}. {_first_line(error)}"
+            f"`network` fails on a batch of shape {list(samples.shape)}. {_first_line(error)}"
         ) from error
     if outputs.shape != (len(samples), num_outputs):
         raise InputError(
-            f"--model.network gives outputs of shape {list(outputs.shape)} for "
+            f"`network` gives outputs of shape {list(outputs.shape)} for "
             f"{len(samples)} samples, but the data needs {[len(samples), num_outputs]}."
         )
     # The backward pass and the loss need about as much again.

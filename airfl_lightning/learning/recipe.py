@@ -7,7 +7,7 @@ from typing import Literal
 
 import torch
 
-from airfl_lightning.errors import InputError, check_choice, check_count, check_number
+from airfl_lightning.core.errors import InputError, check_choice, check_count, check_number
 
 
 @dataclass(frozen=True)
@@ -20,7 +20,7 @@ class Recipe:
         momentum: Momentum of sgd.
         schedule: Every schedule_rounds rounds, step divides the rate by 10; cosine reaches zero
             after schedule_rounds; inverse is lr / (1 + completed rounds / schedule_rounds).
-        schedule_rounds: The schedule's time scale. It is apart from --rounds, so that extending
+        schedule_rounds: The schedule's time scale. It is apart from `rounds`, so that extending
             a run leaves its past as it was.
         local_steps: SGD steps that each node takes before it sends (federated averaging).
         clip_norm: Limit on the norm of each node's gradient before it is sent.
@@ -38,23 +38,22 @@ class Recipe:
     execution: Literal["auto", "batched", "vmap", "loop"] = "auto"
 
     def __post_init__(self) -> None:
-        check_number("--model.lr", self.lr, above=0, at_most=1e30)  # Single precision.
-        check_choice("--model.optimizer", self.optimizer, ("sgd", "adam"))
-        check_number("--model.momentum", self.momentum, at_least=0, below=1)
-        check_choice("--model.schedule", self.schedule, ("constant", "step", "cosine", "inverse"))
-        check_count("--model.local_steps", self.local_steps)
-        check_choice("--model.execution", self.execution, ("auto", "batched", "vmap", "loop"))
+        check_number("lr", self.lr, above=0, at_most=1e30)  # Single precision.
+        check_choice("optimizer", self.optimizer, ("sgd", "adam"))
+        check_number("momentum", self.momentum, at_least=0, below=1)
+        check_choice("schedule", self.schedule, ("constant", "step", "cosine", "inverse"))
+        check_count("local_steps", self.local_steps)
+        check_choice("execution", self.execution, ("auto", "batched", "vmap", "loop"))
         if self.clip_norm is not None:
-            check_number("--model.clip_norm", self.clip_norm, above=0)
+            check_number("clip_norm", self.clip_norm, above=0)
         if self.momentum and self.optimizer != "sgd":
-            raise InputError("--model.momentum applies to --model.optimizer sgd only.")
+            raise InputError("`momentum` applies to `optimizer` sgd only.")
         if (self.schedule == "constant") != (self.schedule_rounds is None):
             raise InputError(
-                "--model.schedule step, cosine or inverse and --model.schedule_rounds "
-                "must be given together."
+                "`schedule` step, cosine or inverse and `schedule_rounds` must be given together."
             )
         if self.schedule_rounds is not None:
-            check_count("--model.schedule_rounds", self.schedule_rounds)
+            check_count("schedule_rounds", self.schedule_rounds)
 
     def lr_at(self, round: int) -> float:
         """The learning rate of a round, counted from 1."""

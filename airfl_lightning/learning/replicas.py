@@ -8,7 +8,7 @@ import torch
 from torch import Tensor, nn
 from torch.func import functional_call, vmap
 
-from airfl_lightning.errors import InputError
+from airfl_lightning.core.errors import InputError
 from airfl_lightning.learning.linear_path import fast_linear_layers
 
 Execution = Literal["batched", "vmap", "loop"]
@@ -22,7 +22,7 @@ class Replicas(nn.Module):
         super().__init__()
         trainable = {name: p for name, p in network.named_parameters() if p.requires_grad}
         if not trainable:
-            raise InputError("--model.network has no trainable parameters.")
+            raise InputError("`network` has no trainable parameters.")
         self.count = count
         self._parameter_names = list(trainable)
         self._buffer_names = [name for name, _ in network.named_buffers()]

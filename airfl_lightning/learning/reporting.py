@@ -9,7 +9,7 @@ import torch
 from pytorch_lightning import Trainer
 from pytorch_lightning.loggers import TensorBoardLogger
 
-from airfl_lightning.wireless.transceivers import Real
+from airfl_lightning.core.arrays import Real
 
 _TRAINING = ("loss", "local_loss", "lr", "drift")
 

@@ -5,12 +5,12 @@ from typing import cast
 import numpy as np
 from pytorch_lightning import Callback, LightningModule, Trainer
 
-from airfl_lightning.aggregation.base import require_finite, to_numpy
-from airfl_lightning.errors import check_count
+from airfl_lightning.core.arrays import Real
+from airfl_lightning.core.errors import check_count
+from airfl_lightning.core.tensors import require_finite, to_numpy
 from airfl_lightning.learning.evaluation import drift, evaluate
 from airfl_lightning.learning.model import FederatedModel
 from airfl_lightning.learning.reporting import publish
-from airfl_lightning.wireless.transceivers import Real
 
 
 class ReplicaTester(Callback):
@@ -20,7 +20,7 @@ class ReplicaTester(Callback):
     """
 
     def __init__(self, every: int = 1) -> None:
-        check_count("--test_every", every)
+        check_count("test_every", every)
         self.every = every
 
     def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:

@@ -14,9 +14,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from airfl_lightning.errors import InputError, SimulationError
-from airfl_lightning.files import atomic_write
-from airfl_lightning.sharding import NodeShard
+from airfl_lightning.core.errors import InputError, SimulationError
+from airfl_lightning.core.files import atomic_write
+from airfl_lightning.core.sharding import NodeShard
 
 FORMAT_VERSION = 1
 _KEPT = 2

@@ -2,8 +2,8 @@
 
 from collections.abc import Sequence
 
-from airfl_lightning.errors import InputError
-from airfl_lightning.run.options import parse_flags, resolve, to_yaml
+from airfl_lightning.core.errors import InputError
+from airfl_lightning.options import parse_flags, resolve, to_yaml
 
 
 def main(argv: Sequence[str]) -> int:
@@ -11,7 +11,7 @@ def main(argv: Sequence[str]) -> int:
     layers = parse_flags(argv)
     wants_help, wants_config = (layers[-1].pop(name, False) for name in ("help", "print_config"))
     if wants_help:
-        from airfl_lightning.run.options.help import help_text
+        from airfl_lightning.options.help import help_text
 
         print(help_text({name: value for layer in layers for name, value in layer.items()}))
         return 0

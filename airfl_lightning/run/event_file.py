@@ -16,8 +16,8 @@ from tensorboard.compat.proto.summary_pb2 import HistogramProto, Summary
 from tensorboard.summary.writer.record_writer import RecordWriter
 from torch.utils.tensorboard.summary import custom_scalars, hparams
 
+from airfl_lightning.core.arrays import Real
 from airfl_lightning.learning.reporting import histogram_tag, scalar_tag
-from airfl_lightning.wireless.transceivers import Real
 
 _BINS = 10
 _CHARTS: dict[str, dict[str, tuple[str, ...]]] = {

@@ -5,18 +5,18 @@ from dataclasses import dataclass
 from torch import nn
 
 from airfl_lightning.aggregation import Aggregator
+from airfl_lightning.core.errors import InputError
+from airfl_lightning.core.randomness import Stream, integer_seed
+from airfl_lightning.core.seeding import seeded_torch
+from airfl_lightning.core.sharding import NodeShard
 from airfl_lightning.data import FederatedData
-from airfl_lightning.errors import InputError
 from airfl_lightning.learning import AirCompCallback, FederatedModel
-from airfl_lightning.learning.networks import seeded_torch
-from airfl_lightning.randomness import Stream, integer_seed
+from airfl_lightning.options import Options, build, naming_flags
+from airfl_lightning.options.sections import AGGREGATOR_PARTS, fingerprints
+from airfl_lightning.options.settings import RunSettings, TrainerSettings
 from airfl_lightning.run import memory
-from airfl_lightning.run.options import Options, build
-from airfl_lightning.run.options.sections import AGGREGATOR_PARTS, fingerprints
 from airfl_lightning.run.ranks import Layout, choose_layout
-from airfl_lightning.run.settings import RunSettings, TrainerSettings
 from airfl_lightning.run.trainer import user_objects
-from airfl_lightning.sharding import NodeShard
 from airfl_lightning.wireless import ChannelModel
 
 
@@ -41,6 +41,11 @@ class Experiment:
 
 def assemble(options: Options) -> Experiment:
     """Raise `InputError` for any run that could not work. The quickest checks come first."""
+    with naming_flags(options):
+        return _assemble(options)
+
+
+def _assemble(options: Options) -> Experiment:
     settings: RunSettings = build(options, "")
     trainer_settings: TrainerSettings = build(options, "trainer")
     user_objects(trainer_settings)

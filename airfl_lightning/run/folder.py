@@ -11,8 +11,8 @@ from typing import Any, Self
 
 from filelock import FileLock, Timeout
 
-from airfl_lightning.errors import InputError
-from airfl_lightning.run.options import Options, flatten, read_config, read_yaml, resolve
+from airfl_lightning.core.errors import InputError
+from airfl_lightning.options import Options, flatten, read_config, read_yaml, resolve
 
 DEFAULT_PARENT = Path("runs")
 #: Options that leave every simulated value as it is, so that a resumed run may change them.

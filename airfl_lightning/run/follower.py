@@ -2,7 +2,7 @@
 
 import sys
 
-from airfl_lightning.errors import AirflError
+from airfl_lightning.core.errors import AirflError
 from airfl_lightning.run.ranks import exit_with_parent, inherited_layout
 from airfl_lightning.run.training import follow
 

@@ -7,12 +7,12 @@ from pathlib import Path
 import torch
 from torch import nn
 
-from airfl_lightning.errors import InputError
+from airfl_lightning.core.errors import InputError
+from airfl_lightning.options import resolve
+from airfl_lightning.options.sections import owner
 from airfl_lightning.run.checkpoint_files import newest_checkpoint
 from airfl_lightning.run.experiment import build_network
 from airfl_lightning.run.folder import RunFolder
-from airfl_lightning.run.options import resolve
-from airfl_lightning.run.options.sections import owner
 
 
 def load_replica(run_folder: str | Path, node: int = 0) -> nn.Module:

@@ -10,10 +10,10 @@ import psutil
 import torch
 from torch import nn
 
+from airfl_lightning.core.errors import InputError
 from airfl_lightning.data import DataSummary
-from airfl_lightning.errors import InputError
 from airfl_lightning.learning import Recipe
-from airfl_lightning.run.options import Options
+from airfl_lightning.options import Options
 from airfl_lightning.run.ranks import Layout
 
 _CGROUP_ROOT = Path("/sys/fs/cgroup")

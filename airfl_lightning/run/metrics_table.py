@@ -5,7 +5,7 @@ import io
 from collections.abc import Iterable, Mapping
 from pathlib import Path
 
-from airfl_lightning.files import write_text
+from airfl_lightning.core.files import write_text
 
 Row = dict[str, float]
 _LEADING = ("round", "loss", "accuracy", "mse", "mse_max", "mse_measured", "gradient_mse")

@@ -14,8 +14,8 @@ from pathlib import Path
 import torch
 import torch.distributed as dist
 
-from airfl_lightning.errors import InputError, SimulationError
-from airfl_lightning.run.settings import TrainerSettings
+from airfl_lightning.core.errors import InputError, SimulationError
+from airfl_lightning.options.settings import TrainerSettings
 
 # Set for the ranks that this module starts: "rank local_size machines gpus".
 _CHILD = "AIRFL_RANK"

@@ -6,12 +6,12 @@ from typing import Any
 
 from pytorch_lightning.loggers import Logger
 
-from airfl_lightning.errors import SimulationError
+from airfl_lightning.core.arrays import Real
+from airfl_lightning.core.errors import SimulationError
+from airfl_lightning.options import Options
 from airfl_lightning.run.event_file import EventFile
 from airfl_lightning.run.folder import RunFolder
 from airfl_lightning.run.metrics_table import MetricsTable
-from airfl_lightning.run.options import Options
-from airfl_lightning.wireless.transceivers import Real
 
 
 class RunLog(Logger):

@@ -8,7 +8,7 @@ from pytorch_lightning import Callback, LightningModule, Trainer
 from pytorch_lightning.callbacks import Timer
 from torch import Tensor
 
-from airfl_lightning.errors import SimulationError
+from airfl_lightning.core.errors import SimulationError
 from airfl_lightning.learning import AirCompCallback, FederatedModel
 from airfl_lightning.run.checkpoint_files import Checkpoint
 

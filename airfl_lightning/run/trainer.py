@@ -16,12 +16,12 @@ from pytorch_lightning.loggers import Logger
 from pytorch_lightning.plugins.environments import LightningEnvironment
 from pytorch_lightning.utilities.warnings import PossibleUserWarning
 
-from airfl_lightning.errors import InputError
-from airfl_lightning.imports import import_object
+from airfl_lightning.core.errors import InputError
+from airfl_lightning.core.imports import import_object
 from airfl_lightning.learning import NodeShardingStrategy
 from airfl_lightning.learning.guards import check_trainer
+from airfl_lightning.options.settings import FIXED_TRAINER_ARGUMENTS, TrainerSettings
 from airfl_lightning.run.ranks import Layout
-from airfl_lightning.run.settings import FIXED_TRAINER_ARGUMENTS, TrainerSettings
 
 
 class _StartedRanks(LightningEnvironment):

@@ -12,14 +12,15 @@ from typing import Any
 import torch
 from pytorch_lightning import Callback
 
-from airfl_lightning.errors import AirflError, InputError
-from airfl_lightning.files import write_text
+from airfl_lightning.core.errors import AirflError, InputError
+from airfl_lightning.core.files import write_text
+from airfl_lightning.core.sharding import NodeShard
 from airfl_lightning.learning import ReplicaTester
+from airfl_lightning.options import Options, build, naming_flags, resolve, to_yaml, with_flags
 from airfl_lightning.run.checkpoint_files import Checkpoint, newest_checkpoint, open_checkpoint
 from airfl_lightning.run.experiment import Experiment, assemble
 from airfl_lightning.run.folder import RunFolder, newest_match, resumed_options
 from airfl_lightning.run.keeper import RoundKeeper, log_closing_test
-from airfl_lightning.run.options import Options, build, resolve, to_yaml
 from airfl_lightning.run.progress import RoundProgress
 from airfl_lightning.run.ranks import Layout, choose_layout, process_group
 from airfl_lightning.run.run_log import RunLog
@@ -27,7 +28,6 @@ from airfl_lightning.run.snapshot import Restore
 from airfl_lightning.run.stopping import StopRequest
 from airfl_lightning.run.summary import closing_words, summarise
 from airfl_lightning.run.trainer import make_trainer, quiet_lightning, user_objects
-from airfl_lightning.sharding import NodeShard
 from airfl_lightning.wireless import SOLVERS, export_channels, max_min_beamformer
 
 Say = Callable[[str], None]
@@ -60,7 +60,8 @@ def train(*layers: Mapping[str, Any], quiet: bool = False) -> RunResult:
     gc.collect()  # An earlier run's Trainer and replicas refer to each other.
     with ExitStack() as stack:
         experiment, folder, checkpoint = _claim_folder(options, layers, stack, say)
-        say(experiment.data.describe().notice)
+        stack.enter_context(naming_flags(experiment.options))
+        say(with_flags(experiment.data.describe().notice, experiment.options))
         _write_inputs(experiment, folder)
         _compile_solver(experiment.options, say)
         state = checkpoint.common["log"] if checkpoint else None
@@ -96,7 +97,7 @@ def checked_experiment(options: Options) -> Experiment:
     """Assemble a run, and check that Lightning accepts its Trainer."""
     experiment = assemble(options)
     settings = experiment.trainer_settings
-    with quiet_lightning():
+    with quiet_lightning(), naming_flags(experiment.options):
         make_trainer(settings, experiment.layout, 1, user_objects(settings)[0], [])
     return experiment
 
@@ -227,7 +228,7 @@ def _fit(
     if show_progress and trainer_settings.enable_progress_bar:
         callbacks.append(RoundProgress())
     loggers = [log, *user_loggers] if log else []
-    with quiet_lightning():
+    with quiet_lightning(), naming_flags(experiment.options):
         trainer = make_trainer(
             trainer_settings, experiment.layout, settings.rounds, callbacks, loggers
         )

@@ -3,9 +3,9 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 
-from airfl_lightning.cores import usable_cores
-from airfl_lightning.errors import InputError, check_choice, check_count, check_number
-from airfl_lightning.run.options import Options
+from airfl_lightning.core.cores import usable_cores
+from airfl_lightning.core.errors import InputError, check_choice, check_count, check_number
+from airfl_lightning.options import Options
 from airfl_lightning.studies.local_pool import LocalPool
 from airfl_lightning.studies.pool import Pool
 from airfl_lightning.studies.study import Study

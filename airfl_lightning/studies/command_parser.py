@@ -3,7 +3,7 @@
 import argparse
 from typing import NoReturn
 
-from airfl_lightning.errors import InputError
+from airfl_lightning.core.errors import InputError
 
 
 class CommandParser(argparse.ArgumentParser):

@@ -7,11 +7,11 @@ from pathlib import Path
 import numpy as np
 
 from airfl_lightning import __version__
-from airfl_lightning.errors import InputError, check_count
-from airfl_lightning.files import write_text
+from airfl_lightning.core.errors import InputError, check_count
+from airfl_lightning.core.files import write_text
+from airfl_lightning.options import Options, build, naming_flags, resolve, to_yaml
+from airfl_lightning.options.sections import AGGREGATOR_PARTS, fingerprints, owner
 from airfl_lightning.run.folder import RunFolder
-from airfl_lightning.run.options import Options, build, resolve, to_yaml
-from airfl_lightning.run.options.sections import AGGREGATOR_PARTS, fingerprints, owner
 from airfl_lightning.studies.draws import FIGURES, draw_errors
 from airfl_lightning.studies.trials import Checked
 from airfl_lightning.wireless import ChannelModel
@@ -43,8 +43,9 @@ def check(layers: Sequence[Options], seeds: Sequence[int], draws: int) -> list[C
     for seed in seeds:
         options = {"seed": seed, "rounds": draws, _NODES: num_nodes, **physical}
         parts = {part: build(options, part) for part in AGGREGATOR_PARTS}
-        parts["radio"].budget(num_nodes)
-        parts["channel"].check(num_nodes, parts["radio"].num_antennas, seed, draws)
+        with naming_flags(options):
+            parts["radio"].budget(num_nodes)
+            parts["channel"].check(num_nodes, parts["radio"].num_antennas, seed, draws)
         checked.append(Checked(options, _fingerprints(options, parts["channel"]), _NOTICE))
     return checked
 
@@ -55,7 +56,7 @@ def run(options: Options, path: Path) -> bool:
     parts = {part: build(options, part) for part in AGGREGATOR_PARTS}
     checksums = _fingerprints(options, parts["channel"])
     errors: list[float] = []
-    with folder.locked():
+    with folder.locked(), naming_flags(options):
         folder.summary.unlink(missing_ok=True)
         write_text(folder.config, to_yaml(options))
         with folder.metrics.open("w", encoding="utf-8", newline="", buffering=1) as file:

@@ -13,8 +13,8 @@ from functools import cached_property, partial
 
 import numpy as np
 
-from airfl_lightning.errors import SimulationError
-from airfl_lightning.randomness import Stream, generator
+from airfl_lightning.core.errors import SimulationError
+from airfl_lightning.core.randomness import Stream, generator
 from airfl_lightning.wireless import (
     ChannelModel,
     Design,

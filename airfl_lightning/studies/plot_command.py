@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from pathlib import Path
 
-from airfl_lightning.errors import InputError
+from airfl_lightning.core.errors import InputError
 from airfl_lightning.run.folder import RunFolder
 from airfl_lightning.studies.command_parser import CommandParser
 from airfl_lightning.studies.tables import STUDY_FILE

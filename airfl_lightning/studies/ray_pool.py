@@ -11,7 +11,7 @@ from typing import Any
 from unittest.mock import patch
 
 from airfl_lightning import __version__
-from airfl_lightning.errors import InputError, SimulationError
+from airfl_lightning.core.errors import InputError, SimulationError
 from airfl_lightning.studies.pool import Job, Outcome, QueuedPool, attempt, thread_environment
 
 _LOOPBACK_HOSTS = ("127.0.0.1", "localhost", "::1")

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.special import stdtrit
 
-from airfl_lightning.errors import InputError
+from airfl_lightning.core.errors import InputError
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -8,9 +8,9 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, Self
 
-from airfl_lightning.errors import InputError, check_count
-from airfl_lightning.run.options import Options, flatten, read_yaml, yaml_text
-from airfl_lightning.run.options.signatures import plain
+from airfl_lightning.core.errors import InputError, check_count
+from airfl_lightning.options import Options, flatten, read_yaml, yaml_text
+from airfl_lightning.options.signatures import plain
 
 FORMAT_VERSION = 1
 _KEYS = ("base", "grid", "variants", "seeds", "baseline", "draws")

@@ -13,11 +13,11 @@ from typing import Any
 
 from tqdm import tqdm
 
-from airfl_lightning.errors import InputError, SimulationError
-from airfl_lightning.files import write_text
+from airfl_lightning.core.errors import InputError, SimulationError
+from airfl_lightning.core.files import write_text
+from airfl_lightning.options import Options
+from airfl_lightning.options.sections import PLUGINS, fingerprints, owner
 from airfl_lightning.run.folder import RunFolder
-from airfl_lightning.run.options import Options
-from airfl_lightning.run.options.sections import PLUGINS, fingerprints, owner
 from airfl_lightning.run.stopping import StopRequest
 from airfl_lightning.studies.backend import Backend
 from airfl_lightning.studies.pool import Job, Outcome, Pool

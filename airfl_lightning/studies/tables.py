@@ -8,8 +8,8 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from airfl_lightning.errors import InputError
-from airfl_lightning.files import atomic_write
+from airfl_lightning.core.errors import InputError
+from airfl_lightning.core.files import atomic_write
 from airfl_lightning.studies.study import Study, value_text
 from airfl_lightning.studies.trials import Trial
 

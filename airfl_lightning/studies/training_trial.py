@@ -3,9 +3,9 @@
 from collections.abc import Sequence
 from pathlib import Path
 
-from airfl_lightning.errors import InputError
+from airfl_lightning.core.errors import InputError
+from airfl_lightning.options import Options, resolve
 from airfl_lightning.run.experiment import assemble
-from airfl_lightning.run.options import Options, resolve
 from airfl_lightning.run.training import checked_experiment, train
 from airfl_lightning.studies.trials import Checked
 

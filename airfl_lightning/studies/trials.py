@@ -11,9 +11,9 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-from airfl_lightning.errors import InputError, SimulationError
+from airfl_lightning.core.errors import InputError, SimulationError
+from airfl_lightning.options import Options, with_defaults
 from airfl_lightning.run.folder import FREE_ON_RESUME, RunFolder, conflicts
-from airfl_lightning.run.options import Options, with_defaults
 from airfl_lightning.studies.study import Point, Study
 
 _LONGEST_NAME_BYTES = 100

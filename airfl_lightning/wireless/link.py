@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from airfl_lightning.randomness import Stream, complex_normal, generator
+from airfl_lightning.core.randomness import Stream, complex_normal, generator
 from airfl_lightning.wireless.channels import ChannelModel, Channels
 from airfl_lightning.wireless.channels.base import checked_draw
 from airfl_lightning.wireless.radio import LinkBudget, Radio

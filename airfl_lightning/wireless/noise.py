@@ -5,7 +5,10 @@ from collections.abc import Iterable
 import torch
 from torch import Tensor
 
-from airfl_lightning.randomness import Stream, integer_seed
+from airfl_lightning.core.randomness import Stream, integer_seed
+from airfl_lightning.core.tensors import column_chunks
+
+__all__ = ["NoiseRows", "column_chunks"]
 
 
 class NoiseRows:
@@ -34,13 +37,3 @@ class NoiseRows:
         for row, generator in zip(samples, self._generators, strict=True):
             row.uniform_(generator=generator)
         return samples
-
-
-def column_chunks(matrix: Tensor, num_rows: int) -> list[slice]:
-    """Blocks of columns whose temporaries stay in a CPU's cache, or are enough to fill a GPU.
-
-    Pass the row count of the whole system, so that the draws are the same on any number of ranks.
-    """
-    entries = 2**22 if matrix.is_cuda else 2**16
-    width = 256 * max(1, entries // (256 * num_rows))
-    return [slice(start, start + width) for start in range(0, matrix.shape[1], width)]

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from airfl_lightning.errors import InputError, check_count, check_number
+from airfl_lightning.core.errors import InputError, check_count, check_number
 
 # Beyond this, signals leave the range of single precision.
 _LEVEL_LIMIT_DBW = 300
@@ -49,14 +49,14 @@ class Radio:
     dropout: float = 0.0
 
     def __post_init__(self) -> None:
-        check_count("--radio.num_antennas", self.num_antennas)
-        check_number("--radio.csi_error", self.csi_error, at_least=0)
-        check_number("--radio.dropout", self.dropout, at_least=0, below=1)
+        check_count("num_antennas", self.num_antennas)
+        check_number("csi_error", self.csi_error, at_least=0)
+        check_number("dropout", self.dropout, at_least=0, below=1)
         for name in ("server_power_dbw", "node_power_dbw", "server_noise_dbw", "node_noise_dbw"):
             for level in np.ravel(getattr(self, name)).tolist():
                 if not ("noise" in name and level == -math.inf):
                     check_number(
-                        f"--radio.{name}",
+                        f"{name}",
                         level,
                         at_least=-_LEVEL_LIMIT_DBW,
                         at_most=_LEVEL_LIMIT_DBW,
@@ -75,7 +75,7 @@ class Radio:
         levels_dbw = np.asarray(getattr(self, name), dtype=np.float64)
         if levels_dbw.shape not in ((), (num_nodes,)):
             raise InputError(
-                f"--radio.{name} lists {levels_dbw.size} values for {num_nodes} nodes: "
+                f"`{name}` lists {levels_dbw.size} values for {num_nodes} nodes: "
                 "give one number, or one for each node."
             )
         return np.full(num_nodes, 10 ** (levels_dbw / 10))

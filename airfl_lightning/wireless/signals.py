@@ -8,8 +8,8 @@ import torch
 from numpy.typing import ArrayLike
 from torch import Tensor
 
-from airfl_lightning.randomness import Stream
-from airfl_lightning.sharding import NodeShard
+from airfl_lightning.core.randomness import Stream
+from airfl_lightning.core.sharding import NodeShard
 from airfl_lightning.wireless.link import Link
 from airfl_lightning.wireless.noise import NoiseRows, column_chunks
 from airfl_lightning.wireless.transceivers import Complex, Real, Transceivers

@@ -13,7 +13,7 @@ from airfl_lightning.aggregation import (
     Digital,
     IdealDownlink,
 )
-from airfl_lightning.errors import InputError, SimulationError
+from airfl_lightning.core.errors import InputError, SimulationError
 from airfl_lightning.wireless import DESIGNS, FadeAware, Radio, Rician, Transceivers, UniformForcing
 
 SIZES = np.array([1.0, 2, 3, 4, 5, 9])
@@ -141,7 +141,7 @@ def test_a_design_that_cheats_is_stopped(part, factor, message):
             fair = vars(super().design(problem))
             return Transceivers(**fair | {part: factor * fair[part]})
 
-    with pytest.raises(SimulationError, match=f"round 2, --design Cheat.*{message}"):
+    with pytest.raises(SimulationError, match=f"round 2, `design` Cheat.*{message}"):
         AirComp(design=Cheat())(gradients(100), 2)
 
 

@@ -10,9 +10,9 @@ import numpy as np
 import pytest
 from torchvision.datasets import CIFAR10
 
+from airfl_lightning.core.errors import InputError
 from airfl_lightning.data import FederatedData
 from airfl_lightning.data.cifar import ARCHIVE, BATCHES, UNVERIFIED
-from airfl_lightning.errors import InputError
 
 PIXELS = np.random.default_rng(0).integers(0, 256, (6, 10, 3072), np.uint8)
 LABELS = np.random.default_rng(1).integers(0, 10, (6, 10))

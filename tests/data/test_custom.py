@@ -7,8 +7,8 @@ import torch
 from PIL import Image
 from torch.utils.data import IterableDataset, TensorDataset
 
+from airfl_lightning.core.errors import InputError
 from airfl_lightning.data import FederatedData
-from airfl_lightning.errors import InputError
 
 USERS_FILE = """
 import random
@@ -187,7 +187,7 @@ def test_random_data_follows_the_seed_and_leaves_global_generators_alone(users_f
     ],
 )
 def test_a_bad_import_is_explained(users_file, name, arguments, cause):
-    with pytest.raises(InputError, match=f"--data.dataset.*{cause}"):
+    with pytest.raises(InputError, match=f"`dataset`.*{cause}"):
         FederatedData(f"mine.py:{name}", download=False, dataset_args=arguments).describe()
 
 

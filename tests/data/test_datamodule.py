@@ -10,10 +10,10 @@ from pytorch_lightning import LightningModule, Trainer
 from pytorch_lightning.plugins.environments import LightningEnvironment
 from pytorch_lightning.utilities.warnings import PossibleUserWarning
 
+from airfl_lightning.core.errors import InputError, SimulationError
+from airfl_lightning.core.sharding import NodeShard
 from airfl_lightning.data import FederatedData, IIDPartition, Partitioner
 from airfl_lightning.data.mnist import IDX_DATASETS
-from airfl_lightning.errors import InputError, SimulationError
-from airfl_lightning.sharding import NodeShard
 
 
 class Recorder(LightningModule):
@@ -142,5 +142,5 @@ def test_a_bad_option_is_named_at_once(options):
 
 
 def test_more_nodes_than_samples(npz):
-    with pytest.raises(InputError, match=r"--data\.num_nodes 104 is more than the 103"):
+    with pytest.raises(InputError, match=r"`num_nodes` 104 is more than the 103"):
         FederatedData(npz(), num_nodes=104).describe()

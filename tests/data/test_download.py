@@ -3,9 +3,9 @@ import socket
 
 import pytest
 
+from airfl_lightning.core.errors import InputError
 from airfl_lightning.data import FederatedData, download
 from airfl_lightning.data.mnist import FILES, IdxDataset
-from airfl_lightning.errors import InputError
 
 
 def saved(folder):

@@ -8,10 +8,10 @@ import numpy as np
 import pytest
 import torch
 
+from airfl_lightning.core.errors import InputError
 from airfl_lightning.data import FederatedData, cache
 from airfl_lightning.data.mnist import FILES, IDX_DATASETS
 from airfl_lightning.data.sources import SAMPLE_FILE
-from airfl_lightning.errors import InputError
 
 
 def describe(dataset, folder):
@@ -88,7 +88,7 @@ def test_both_can_share_a_folder(mnist, fashion, tmp_path):
 def test_only_auto_falls_back(tmp_path, mirror):
     summary = describe("auto", tmp_path)
     assert (summary.dataset, summary.is_sample) == ("mnist-sample", True)
-    for words in ("not full MNIST", "6,000", str(tmp_path), "--data.download", "--data.dir"):
+    for words in ("not full MNIST", "6,000", str(tmp_path), "`download`", "`dir`"):
         assert words in summary.notice
     with pytest.raises(InputError) as refusal:
         describe("mnist", tmp_path)
@@ -105,7 +105,7 @@ def test_the_folder_comes_from_the_option_the_variable_or_the_cache(mnist, tmp_p
     assert str(tmp_path / "default") in FederatedData().describe().notice
     monkeypatch.delenv("AIRFL_DATA_DIR")
     assert str(tmp_path / "cache") in FederatedData().describe().notice
-    with pytest.raises(InputError, match=r"--data\.dir .* not a folder"):
+    with pytest.raises(InputError, match=r"`dir` .* not a folder"):
         describe("auto", tmp_path / "option" / f"{FILES[0]}.gz")
 
 

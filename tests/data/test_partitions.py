@@ -1,6 +1,7 @@
 import numpy as np
 import pytest
 
+from airfl_lightning.core.errors import InputError
 from airfl_lightning.data import (
     PARTITIONERS,
     DirichletPartition,
@@ -9,7 +10,6 @@ from airfl_lightning.data import (
     Partitioner,
     ShardPartition,
 )
-from airfl_lightning.errors import InputError
 
 LABELS = np.random.default_rng(0).permutation(np.arange(3001) % 10)
 EVERY = {name: kind() for name, kind in PARTITIONERS.items()} | {
@@ -87,7 +87,7 @@ def test_a_users_partitioner_is_checked(npz, answer, cause):
         def split(self, targets, num_nodes, rng):
             return answer
 
-    with pytest.raises(InputError, match=f"--data.partition Mine .*{cause}"):
+    with pytest.raises(InputError, match=f"`partition` Mine .*{cause}"):
         FederatedData(npz(), num_nodes=2, partition=Mine()).describe()
 
 

@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 import torch
 
+from airfl_lightning.core.sharding import NodeShard
 from airfl_lightning.data import DirichletPartition, FederatedData
-from airfl_lightning.sharding import NodeShard
 
 
 def by_node(shards, round=1, step=0):

@@ -9,7 +9,7 @@ from pytorch_lightning.loggers import TensorBoardLogger
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 from airfl_lightning.aggregation import AirComp, ErrorFree, IdealDownlink
-from airfl_lightning.errors import InputError, SimulationError
+from airfl_lightning.core.errors import InputError, SimulationError
 from airfl_lightning.learning import AirCompCallback
 from airfl_lightning.wireless import Radio, Rician, UniformForcing
 

@@ -10,14 +10,14 @@ from torch import nn
 from torch.nn.functional import cross_entropy
 
 from airfl_lightning.aggregation import AirComp, ErrorFree
+from airfl_lightning.core.errors import InputError
+from airfl_lightning.core.sharding import NodeShard
 from airfl_lightning.data import DirichletPartition, FederatedData
-from airfl_lightning.errors import InputError
 from airfl_lightning.learning import AirCompCallback, FederatedModel, Recipe, ReplicaTester
 from airfl_lightning.learning.evaluation import drift, evaluate
 from airfl_lightning.learning.gradients import clip_per_node_, local_gradients
 from airfl_lightning.learning.networks import NETWORKS, seeded_torch
 from airfl_lightning.learning.replicas import Replicas
-from airfl_lightning.sharding import NodeShard
 from airfl_lightning.wireless import Radio
 
 K = 4

@@ -12,8 +12,8 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 
 from airfl_lightning.data import FederatedData
 from airfl_lightning.learning.reporting import scalar_tag
+from airfl_lightning.options import read_config
 from airfl_lightning.run import load_replica
-from airfl_lightning.run.options import read_config
 
 ROOT = Path(__file__).parents[2]
 

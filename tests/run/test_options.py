@@ -2,8 +2,8 @@ import math
 
 import pytest
 
-from airfl_lightning.errors import InputError
-from airfl_lightning.run.options import build, parse_flags, read_config, resolve, to_yaml
+from airfl_lightning.core.errors import InputError
+from airfl_lightning.options import build, parse_flags, read_config, resolve, to_yaml
 
 CONFIG = "model:\n  lr: 1e-3\nradio:\n  server_noise_dbw: -50\n  node_noise_dbw: -inf\nseed: 010\n"
 

@@ -4,7 +4,7 @@ import sys
 
 import pytest
 
-from airfl_lightning.errors import InputError
+from airfl_lightning.core.errors import InputError
 from airfl_lightning.run import train
 
 DESIGN = """

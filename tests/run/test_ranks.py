@@ -11,8 +11,8 @@ import psutil
 import pytest
 import torch
 
+from airfl_lightning.options import to_yaml
 from airfl_lightning.run import load_replica, train
-from airfl_lightning.run.options import to_yaml
 
 DOUBLE = {"trainer.precision": "64-true"}
 COMMAND = ["-m", "airfl_lightning", "train", "--config", "run.yaml", "--out", "a"]

@@ -14,11 +14,11 @@ import numpy as np
 import pytest
 import torch
 
-from airfl_lightning.errors import InputError, SimulationError
+from airfl_lightning.core.errors import InputError, SimulationError
 from airfl_lightning.learning import FederatedModel
+from airfl_lightning.options import to_yaml
 from airfl_lightning.run import load_replica, train
 from airfl_lightning.run.folder import RunFolder
-from airfl_lightning.run.options import to_yaml
 
 
 class Crash(BaseException):

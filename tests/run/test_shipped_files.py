@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from airfl_lightning.run.options import read_config, resolve
+from airfl_lightning.options import read_config, resolve
 
 ROOT = Path(__file__).parents[2]
 CONFIGS = sorted(p for p in (ROOT / "configs").rglob("*.yaml") if p.parent.name != "studies")

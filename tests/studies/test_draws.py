@@ -6,7 +6,7 @@ import torch
 from scipy.linalg import hadamard
 
 from airfl_lightning.aggregation import AirComp
-from airfl_lightning.errors import SimulationError
+from airfl_lightning.core.errors import SimulationError
 from airfl_lightning.studies import draws
 from airfl_lightning.studies.draws import FIGURES, draw_errors
 from airfl_lightning.wireless import DESIGNS, Radio, Rician, UniformForcing

@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 from scipy import stats
 
-from airfl_lightning.errors import InputError
+from airfl_lightning.core.errors import InputError
 from airfl_lightning.studies.statistics import mean_interval, paired_difference
 
 

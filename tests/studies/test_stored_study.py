@@ -7,7 +7,7 @@ from pathlib import Path
 import pandas as pd
 import pytest
 
-from airfl_lightning.errors import InputError
+from airfl_lightning.core.errors import InputError
 from airfl_lightning.studies.study import Study
 from airfl_lightning.studies.sweep import run_study
 

@@ -1,6 +1,6 @@
 import pytest
 
-from airfl_lightning.errors import InputError
+from airfl_lightning.core.errors import InputError
 from airfl_lightning.studies.study import Study
 from airfl_lightning.studies.trials import folder_names
 

@@ -25,7 +25,7 @@ pytestmark = pytest.mark.skipif(sys.platform == "win32", reason="uses POSIX sign
 # While a file `hold` exists, a worker waits in round 3 and leaves its process id.
 PLUGINS = """
 import os, pathlib, time
-from airfl_lightning.errors import SimulationError
+from airfl_lightning.core.errors import SimulationError
 from airfl_lightning.wireless import UniformForcing, Rician
 
 class Held(Rician):

@@ -10,7 +10,7 @@ import pytest
 import yaml
 
 from airfl_lightning.__main__ import main
-from airfl_lightning.errors import InputError
+from airfl_lightning.core.errors import InputError
 from airfl_lightning.run.folder import RunFolder
 from airfl_lightning.studies import draw_trial
 from airfl_lightning.studies.report import report

@@ -4,7 +4,7 @@ import sys
 import numpy as np
 import pytest
 
-from airfl_lightning.errors import InputError
+from airfl_lightning.core.errors import InputError
 from airfl_lightning.wireless import Radio, Rayleigh, Rician
 from airfl_lightning.wireless.link import draw_link
 
@@ -31,7 +31,7 @@ def test_dbw_becomes_watts():
     ],
 )
 def test_bad_radio_is_named(name, value):
-    with pytest.raises(InputError, match=f"--radio.{name}"):
+    with pytest.raises(InputError, match=f"`{name}`"):
         Radio(**{name: value}).budget(3)
 
 

@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 import torch
 
-from airfl_lightning.randomness import complex_normal
-from airfl_lightning.sharding import NodeShard
+from airfl_lightning.core.randomness import complex_normal
+from airfl_lightning.core.sharding import NodeShard
 from airfl_lightning.wireless import Radio, Rayleigh, Transceivers
 from airfl_lightning.wireless.link import draw_link
 from airfl_lightning.wireless.signals import Symbols, send

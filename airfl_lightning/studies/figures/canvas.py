@@ -9,8 +9,8 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
-from airfl_lightning.errors import InputError
-from airfl_lightning.files import atomic_write
+from airfl_lightning.core.errors import InputError
+from airfl_lightning.core.files import atomic_write
 from airfl_lightning.studies.figures.numbers import write_table
 
 if TYPE_CHECKING:

@@ -5,10 +5,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from airfl_lightning.errors import InputError
+from airfl_lightning.core.errors import InputError
+from airfl_lightning.options import build, resolve
+from airfl_lightning.options.sections import owner
 from airfl_lightning.run.folder import RunFolder
-from airfl_lightning.run.options import build, resolve
-from airfl_lightning.run.options.sections import owner
 from airfl_lightning.studies.figures.canvas import Gallery
 from airfl_lightning.wireless.channels.base import Channels, checked_draw
 

@@ -5,7 +5,7 @@ from pathlib import Path
 
 import pandas as pd
 
-from airfl_lightning.files import write_text
+from airfl_lightning.core.files import write_text
 from airfl_lightning.studies.statistics import mean_interval
 from airfl_lightning.studies.tables import spreadsheet_safe
 

@@ -5,7 +5,7 @@ from pathlib import Path
 
 import pandas as pd
 
-from airfl_lightning.errors import InputError
+from airfl_lightning.core.errors import InputError
 from airfl_lightning.run.folder import RunFolder
 from airfl_lightning.studies.figures.canvas import Gallery
 from airfl_lightning.studies.figures.charts import AIRTIME, PROGRESS, draw_chart

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from airfl_lightning.errors import InputError, check_choice
+from airfl_lightning.core.errors import InputError, check_choice
 from airfl_lightning.wireless.beamforming.dc import DC
 from airfl_lightning.wireless.beamforming.eigen import Eigen
 from airfl_lightning.wireless.beamforming.exact import Exact
@@ -65,7 +65,7 @@ def max_min_beamformer(channels: ArrayLike, solver: str | Solver = "sca") -> Bea
         (0.5, 0.5)
     """
     if not isinstance(solver, Solver):
-        check_choice("--solver", solver, SOLVERS)
+        check_choice("solver", solver, SOLVERS)
         solver = SOLVERS[solver]()
     given = _as_complex(channels)
     weakest_power = _weakest_power(given)
@@ -76,7 +76,7 @@ def max_min_beamformer(channels: ArrayLike, solver: str | Solver = "sca") -> Bea
     vectors, proved = solver._solve_batch(normalised)
     gains, bounds = _certify(normalised, vectors)
     if not (proved >= gains * (1 - 1e-9)).all():
-        raise InputError(f"--solver {type(solver).__name__} gave a bound below its own gain.")
+        raise InputError(f"`solver` {type(solver).__name__} gave a bound below its own gain.")
     bounds = np.maximum(np.minimum(bounds, proved), gains) * weakest_power
     gains *= weakest_power
     if given.ndim == 2:

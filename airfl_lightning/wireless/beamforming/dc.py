@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from airfl_lightning.errors import check_count, check_number
+from airfl_lightning.core.errors import check_count, check_number
 from airfl_lightning.wireless.beamforming.solver import Complex, Solver
 from airfl_lightning.wireless.beamforming.spectrum import leading_beam
 
@@ -27,10 +27,10 @@ class DC(Solver):
         tolerance: float = 1e-3,
         max_steps: int = 50,
     ) -> None:
-        check_number("--solver.penalty", penalty, above=0, at_most=_MAX_PENALTY)
-        check_number("--solver.growth", growth, at_least=1)
-        check_number("--solver.tolerance", tolerance, above=0, below=1)
-        check_count("--solver.max_steps", max_steps)
+        check_number("penalty", penalty, above=0, at_most=_MAX_PENALTY)
+        check_number("growth", growth, at_least=1)
+        check_number("tolerance", tolerance, above=0, below=1)
+        check_count("max_steps", max_steps)
         self.penalty, self.growth = penalty, growth
         self.tolerance, self.max_steps = tolerance, max_steps
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from airfl_lightning.errors import check_count, check_number
+from airfl_lightning.core.errors import check_count, check_number
 from airfl_lightning.wireless.beamforming.sca import SCA
 from airfl_lightning.wireless.beamforming.solver import (
     Complex,
@@ -26,9 +26,9 @@ class Exact(Solver):
     """
 
     def __init__(self, tolerance_db: float = 0.001, max_boxes: int = 1_000_000) -> None:
-        check_number("--solver.tolerance_db", tolerance_db, at_least=1e-6, at_most=100)
-        check_count("--solver.max_boxes", max_boxes)
-        check_number("--solver.max_boxes", max_boxes, at_most=_MOST_BOXES)
+        check_number("tolerance_db", tolerance_db, at_least=1e-6, at_most=100)
+        check_count("max_boxes", max_boxes)
+        check_number("max_boxes", max_boxes, at_most=_MOST_BOXES)
         self.tolerance_db, self.max_boxes = tolerance_db, max_boxes
 
     def solve(self, channels: Complex) -> Solution:

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from airfl_lightning.errors import check_count
-from airfl_lightning.randomness import Stream, complex_normal, generator
+from airfl_lightning.core.errors import check_count
+from airfl_lightning.core.randomness import Stream, complex_normal, generator
 from airfl_lightning.wireless.beamforming.solver import Complex, Solver
 
 # Cells are wide enough that rounding almost never crosses an edge, and the irrational width keeps
@@ -19,7 +19,7 @@ class Random(Solver):
     """
 
     def __init__(self, seed: int = 0) -> None:
-        check_count("--solver.seed", seed, minimum=0)
+        check_count("seed", seed, minimum=0)
         self.seed = seed
 
     def solve(self, channels: Complex) -> Complex:

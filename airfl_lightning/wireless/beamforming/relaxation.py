@@ -8,7 +8,7 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
-from airfl_lightning.errors import SimulationError
+from airfl_lightning.core.errors import SimulationError
 from airfl_lightning.wireless.beamforming.solver import Complex, Real
 
 # Compiled problems are shared, and hold their parameters while they are solved.
@@ -64,7 +64,7 @@ class Relaxation:
                     return _unpack(variables["U"].value, size), float(variables["t"].value)
         raise SimulationError(
             "Neither Clarabel nor SCS could solve the lifted beamforming problem for these "
-            "channels. Use --solver sca."
+            "channels. Use `solver` sca."
         )
 
 

@@ -4,8 +4,8 @@ from functools import lru_cache
 
 import numpy as np
 
-from airfl_lightning.errors import check_count
-from airfl_lightning.randomness import Stream, generator
+from airfl_lightning.core.errors import check_count
+from airfl_lightning.core.randomness import Stream, generator
 from airfl_lightning.wireless.beamforming.solver import Complex, Real, Solver, batch_of_one
 from airfl_lightning.wireless.beamforming.threads import for_each_block
 
@@ -25,7 +25,7 @@ class SCA(Solver):
 
     def __init__(self, starts: int | None = None) -> None:
         if starts is not None:
-            check_count("--solver.starts", starts)
+            check_count("starts", starts)
         self.starts = starts
 
     def solve(self, channels: Complex) -> Complex:

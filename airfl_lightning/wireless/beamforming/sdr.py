@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from airfl_lightning.errors import check_count
-from airfl_lightning.randomness import Stream, complex_normal, generator
+from airfl_lightning.core.errors import check_count
+from airfl_lightning.core.randomness import Stream, complex_normal, generator
 from airfl_lightning.wireless.beamforming.solver import Complex, Solver
 from airfl_lightning.wireless.beamforming.spectrum import leading_beam, square_root
 
@@ -17,8 +17,8 @@ class SDR(Solver):
     """
 
     def __init__(self, samples: int = 200, seed: int = 0) -> None:
-        check_count("--solver.samples", samples)
-        check_count("--solver.seed", seed, minimum=0)
+        check_count("samples", samples)
+        check_count("seed", seed, minimum=0)
         self.samples, self.seed = samples, seed
 
     def solve(self, channels: Complex) -> Complex:

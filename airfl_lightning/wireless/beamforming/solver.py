@@ -5,12 +5,10 @@ from abc import ABC, abstractmethod
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import ArrayLike
 
-from airfl_lightning.errors import InputError
-
-Complex = NDArray[np.complex128]
-Real = NDArray[np.float64]
+from airfl_lightning.core.arrays import Complex, Real
+from airfl_lightning.core.errors import InputError
 
 
 class Solution(NamedTuple):
@@ -47,12 +45,12 @@ class Solver(ABC):
             vector = np.asarray(answer)
             if vector.shape != (num_antennas,) or vector.dtype.kind not in "iufc":
                 raise InputError(
-                    f"--solver {type(self).__name__} must return {num_antennas} numbers, one for "
+                    f"`solver` {type(self).__name__} must return {num_antennas} numbers, one for "
                     f"each antenna, not {vector.dtype} of shape {vector.shape}."
                 )
             if not (np.isfinite(vector).all() and vector.any()):
                 raise InputError(
-                    f"--solver {type(self).__name__} returned a zero or non-finite vector."
+                    f"`solver` {type(self).__name__} returned a zero or non-finite vector."
                 )
             vectors[case] = vector / np.abs(vector).max()
         return vectors, bounds

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from airfl_lightning.randomness import Stream, complex_normal, generator
+from airfl_lightning.core.randomness import Stream, complex_normal, generator
 from airfl_lightning.wireless.beamforming.solver import Complex
 
 

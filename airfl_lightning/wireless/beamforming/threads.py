@@ -4,7 +4,7 @@ import os
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 
-from airfl_lightning.cores import usable_cores
+from airfl_lightning.core.cores import usable_cores
 
 _CASES_PER_THREAD = 8  # Fewer do not pay for starting a thread.
 _BLOCKS_PER_THREAD = 8  # Cases differ in cost; small blocks even the load.

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from airfl_lightning.errors import InputError
+from airfl_lightning.core.errors import InputError
 from airfl_lightning.wireless.channels.formats import join_parts
 
 ORDER = ("round", "node", "antenna")
@@ -60,7 +60,7 @@ def infer_axes(array: NDArray[Any], num_nodes: int, num_antennas: int) -> list[A
             names = [roles.get(i, "round" if size > 1 else "_") for i, size in enumerate(shape)]
             # Which of several axes of length 1 plays a role makes no difference.
             layouts[tuple(n for n, size in zip(names, shape, strict=True) if size > 1)] = names
-    sizes = f"--data.num_nodes {num_nodes} and --radio.num_antennas {num_antennas}"
+    sizes = f"`num_nodes` {num_nodes} and `num_antennas` {num_antennas}"
     if not layouts:
         raise InputError(f"no order of node, antenna and round fits {sizes}")
     if len(layouts) > 1:

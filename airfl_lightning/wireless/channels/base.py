@@ -1,6 +1,7 @@
 """One round's channels, and the interface of the models that draw them."""
 
 from abc import ABC, abstractmethod
+from contextlib import nullcontext
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -8,7 +9,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from airfl_lightning.errors import InputError
+from airfl_lightning.core.errors import InputError
+from airfl_lightning.core.seeding import is_built_in, seeded_globals
 
 
 @dataclass(frozen=True, init=False, eq=False)
@@ -51,9 +53,9 @@ class Channels:
     ) -> None:
         up, down = _link("uplink", uplink), _link("downlink", downlink)
         if up.shape != down.shape:
-            raise InputError(f"--channel: the uplink is {up.shape}, but the downlink {down.shape}.")
+            raise InputError(f"`channel`: the uplink is {up.shape}, but the downlink {down.shape}.")
         if reciprocal and not np.array_equal(down, up.conj()):
-            raise InputError("--channel: a reciprocal downlink must be the uplink's conjugate.")
+            raise InputError("`channel`: a reciprocal downlink must be the uplink's conjugate.")
         if positions is not None:
             positions = _real("positions", positions, (len(up), 3))
         if server_position is not None:
@@ -76,7 +78,7 @@ class ChannelModel(ABC):
         """The channels of one round, counted from 1.
 
         The result depends on the arguments alone, never on earlier calls: resuming and paired
-        comparisons rest on that. Take random numbers from `airfl_lightning.randomness`.
+        comparisons rest on that. Take random numbers from `airfl_lightning.core.randomness`.
         """
 
     def check(self, num_nodes: int, num_antennas: int, seed: int, rounds: int) -> None:
@@ -92,14 +94,15 @@ def checked_draw(
     model: ChannelModel, num_nodes: int, num_antennas: int, seed: int, round: int
 ) -> Channels:
     """Draw from a model that may be a user's own, and refuse a wrong type or size."""
-    channels = model.draw(num_nodes, num_antennas, seed, round)
-    source = f"--channel {type(model).__name__}"
+    with nullcontext() if is_built_in(model) else seeded_globals(seed, round):
+        channels = model.draw(num_nodes, num_antennas, seed, round)
+    source = f"`channel` {type(model).__name__}"
     if not isinstance(channels, Channels):
         raise InputError(f"{source}: draw must return Channels, not {type(channels).__name__}.")
     if channels.uplink.shape != (num_nodes, num_antennas):
         raise InputError(
-            f"{source} drew channels of shape {channels.uplink.shape}, but --data.num_nodes and "
-            f"--radio.num_antennas ask for {(num_nodes, num_antennas)}."
+            f"{source} drew channels of shape {channels.uplink.shape}, but `num_nodes` and "
+            f"`num_antennas` ask for {(num_nodes, num_antennas)}."
         )
     return channels
 
@@ -108,7 +111,7 @@ def _frozen_copy(name: str, value: ArrayLike, dtype: type) -> NDArray[Any]:
     try:
         array: NDArray[Any] = np.asarray(value).astype(dtype, order="C", casting="same_kind")
     except (TypeError, ValueError) as error:
-        raise InputError(f"--channel: {name} must be a {np.dtype(dtype)} array: {error}") from error
+        raise InputError(f"`channel`: {name} must be a {np.dtype(dtype)} array: {error}") from error
     array.setflags(write=False)
     return array
 
@@ -116,22 +119,22 @@ def _frozen_copy(name: str, value: ArrayLike, dtype: type) -> NDArray[Any]:
 def _link(name: str, value: ArrayLike) -> NDArray[np.complex128]:
     link = _frozen_copy(name, value, np.complex128)
     if link.ndim != 2 or not link.size:
-        raise InputError(f"--channel: the {name} must be [nodes, antennas], not {link.shape}.")
+        raise InputError(f"`channel`: the {name} must be [nodes, antennas], not {link.shape}.")
     # Counting is several times quicker than `all` on arrays this small.
     if np.count_nonzero(finite := np.isfinite(link)) < link.size:
         node = finite.all(axis=1).argmin()
-        raise InputError(f"--channel: the {name} of node {node} is NaN or infinite.")
+        raise InputError(f"`channel`: the {name} of node {node} is NaN or infinite.")
     if np.count_nonzero(link) < link.size and not (heard := link.any(axis=1)).all():
-        raise InputError(f"--channel: the {name} of node {heard.argmin()} is all zero.")
+        raise InputError(f"`channel`: the {name} of node {heard.argmin()} is all zero.")
     return link
 
 
 def _real(name: str, value: ArrayLike, shape: tuple[int, ...]) -> NDArray[np.float64]:
     array = _frozen_copy(name, value, np.float64)
     if array.shape != shape:
-        raise InputError(f"--channel: {name} must have shape {shape}, not {array.shape}.")
+        raise InputError(f"`channel`: {name} must have shape {shape}, not {array.shape}.")
     if np.count_nonzero(np.isfinite(array)) < array.size:
-        raise InputError(f"--channel: {name} is NaN or infinite.")
+        raise InputError(f"`channel`: {name} is NaN or infinite.")
     return array
 
 
@@ -142,5 +145,5 @@ def _path_gain(
         value = np.full(len(link), np.mean(np.abs(link) ** 2))
     gain = _real(name, value, (len(link),))
     if gain[node := gain.argmin()] <= 0:
-        raise InputError(f"--channel: {name} must be positive, but node {node} has {gain[node]:g}.")
+        raise InputError(f"`channel`: {name} must be positive, but node {node} has {gain[node]:g}.")
     return gain

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from airfl_lightning.errors import InputError, check_count
-from airfl_lightning.files import atomic_write
+from airfl_lightning.core.errors import InputError, check_count
+from airfl_lightning.core.files import atomic_write
 from airfl_lightning.wireless.channels.base import ChannelModel, checked_draw
 from airfl_lightning.wireless.channels.formats import open_variables
 from airfl_lightning.wireless.channels.variables import Variable
@@ -24,7 +24,7 @@ def export_channels(
     model: ChannelModel, file: str | Path, num_nodes: int, num_antennas: int, seed: int, rounds: int
 ) -> None:
     """Write rounds 1 to `rounds` to an .npz file, atomically. `FromFile(path=file)` replays it."""
-    check_count("--rounds", rounds)
+    check_count("rounds", rounds)
     model.check(num_nodes, num_antennas, seed, rounds)
     recording: dict[str, Any] = {
         name: np.empty(shape, dtype)
@@ -43,19 +43,19 @@ def export_channels(
 
 def read_export(file: Path) -> Recording | None:
     """What `export_channels` wrote, or None for any other file."""
-    with open_variables("--channel.path", file) as variables:
+    with open_variables("`path`", file) as variables:
         if _FORMAT_VARIABLE not in variables:
             return None
     if (version := Variable(file, _FORMAT_VARIABLE).read().tolist()) != _FORMAT:
         raise InputError(
-            f"--channel.path {file} is an export of format {version}, "
+            f"`path` {file} is an export of format {version}, "
             f"but this release reads format {_FORMAT}."
         )
     recording = {name: Variable(file, name).read() for name in _layout(1, 1, 1)}
     for name, (shape, _) in _layout(*(*recording["uplink"].shape, 1, 1, 1)[:3]).items():
         if recording[name].shape != shape:
             raise InputError(
-                f"--channel.path {file} is an edited export: {name} has shape "
+                f"`path` {file} is an edited export: {name} has shape "
                 f"{list(recording[name].shape)}, not {list(shape)}."
             )
     return recording

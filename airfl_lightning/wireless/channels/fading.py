@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from airfl_lightning.errors import InputError, check_choice, check_count, check_number
-from airfl_lightning.randomness import Stream, complex_normal, generator
+from airfl_lightning.core.errors import InputError, check_choice, check_count, check_number
+from airfl_lightning.core.randomness import Stream, complex_normal, generator
 from airfl_lightning.wireless.channels.base import ChannelModel, Channels
 from airfl_lightning.wireless.channels.geometry import (
     AXES,
@@ -91,12 +91,12 @@ class Rician(ChannelModel):
         reference_loss_db: float = 30.0,
         path_loss_exponent: float = 2.2,
     ) -> None:
-        check_number("--channel.k_factor", k_factor, at_least=0)
-        check_number("--channel.correlation", correlation, at_least=-1, at_most=1)
+        check_number("k_factor", k_factor, at_least=0)
+        check_number("correlation", correlation, at_least=-1, at_most=1)
         self._k_factor = k_factor
         self._array = _linear_array(line_of_sight, array_axis, antenna_spacing_wavelengths)
         if self._array and k_factor == 0:
-            raise InputError("--channel.line_of_sight ula has no effect at --channel.k_factor 0.")
+            raise InputError("`line_of_sight` ula has no effect at `k_factor` 0.")
         self._reciprocal = reciprocal
         self._geometry = Geometry(
             server_position, area, positions, reference_loss_db, path_loss_exponent
@@ -125,9 +125,9 @@ class Rician(ChannelModel):
         )
 
     def _place(self, num_nodes: int, num_antennas: int, seed: int) -> _Placement:
-        check_count("--data.num_nodes", num_nodes)
-        check_count("--radio.num_antennas", num_antennas)
-        check_count("--seed", seed, minimum=0)
+        check_count("num_nodes", num_nodes)
+        check_count("num_antennas", num_antennas)
+        check_count("seed", seed, minimum=0)
         positions = self._geometry.place(num_nodes, seed)
         path_gain = self._geometry.path_gain(positions)
         response = ones = np.ones((num_nodes, num_antennas), np.complex128)
@@ -179,14 +179,14 @@ def _linear_array(
     line_of_sight: str, axis: str | None, spacing_wavelengths: float | None
 ) -> tuple[str, float] | None:
     """The array's axis and spacing, or None for the paper's line of sight."""
-    check_choice("--channel.line_of_sight", line_of_sight, ("ones", "ula"))
+    check_choice("line_of_sight", line_of_sight, ("ones", "ula"))
     if line_of_sight == "ones":
         if axis is not None or spacing_wavelengths is not None:
             option = "array_axis" if axis is not None else "antenna_spacing_wavelengths"
-            raise InputError(f"--channel.{option} needs --channel.line_of_sight ula.")
+            raise InputError(f"`{option}` needs `line_of_sight` ula.")
         return None
     axis = "y" if axis is None else axis
     spacing_wavelengths = 0.5 if spacing_wavelengths is None else spacing_wavelengths
-    check_choice("--channel.array_axis", axis, AXES)
-    check_number("--channel.antenna_spacing_wavelengths", spacing_wavelengths, above=0)
+    check_choice("array_axis", axis, AXES)
+    check_number("antenna_spacing_wavelengths", spacing_wavelengths, above=0)
     return axis, spacing_wavelengths

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from airfl_lightning.errors import InputError
+from airfl_lightning.core.errors import InputError
 
 NPY_VARIABLE = "array"
 _HDF5_SIGNATURE = b"\x89HDF\r\n\x1a\n"

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from airfl_lightning.errors import InputError, check_count, check_number
+from airfl_lightning.core.errors import InputError, check_count, check_number
 from airfl_lightning.wireless.channels.axes import ORDER
 from airfl_lightning.wireless.channels.base import ChannelModel, Channels
 from airfl_lightning.wireless.channels.export import Recording, read_export
@@ -61,7 +61,7 @@ class FromFile(ChannelModel):
         gain_db: float = 0.0,
         repeat: bool = False,
     ) -> None:
-        check_number("--channel.gain_db", gain_db, at_least=-300, at_most=300)
+        check_number("gain_db", gain_db, at_least=-300, at_most=300)
         self._file = Path(path).expanduser()
         self._gain_db = gain_db
         self._repeat = repeat
@@ -78,7 +78,7 @@ class FromFile(ChannelModel):
         self._export = read_export(self._file) if variable is None else None
         if self._export is not None:
             _refuse_any(
-                f"does not apply to the export {self._file}, unless --channel.variable uplink "
+                f"does not apply to the export {self._file}, unless `variable` uplink "
                 "makes it an ordinary file",
                 axes=None if axes == ",".join(ORDER) else axes,
                 imag_variable=imag_variable,
@@ -92,9 +92,7 @@ class FromFile(ChannelModel):
         uplink = StoredLink(Variable(self._file, variable), imag_path, imag_variable, axes)
         self._links.append(uplink)
         if downlink_path is None and downlink_variable is None:
-            _refuse_any(
-                "needs --channel.downlink_variable or --channel.downlink_path", **downlink_details
-            )
+            _refuse_any("needs `downlink_variable` or `downlink_path`", **downlink_details)
             return
         file = self._file if downlink_path is None else Path(downlink_path).expanduser()
         downlink = StoredLink(
@@ -106,7 +104,7 @@ class FromFile(ChannelModel):
         if (imag_variable or imag_path) and not np.iscomplexobj(downlink.array):
             raise InputError(
                 f"The uplink has an imaginary part, but {downlink.source} is real: "
-                "give --channel.downlink_imag_variable or --channel.downlink_imag_path."
+                "give `downlink_imag_variable` or `downlink_imag_path`."
             )
         self._links.append(downlink)
 
@@ -143,15 +141,15 @@ class FromFile(ChannelModel):
             self._recording = recording = _amplified(build(num_nodes, num_antennas), self._gain_db)
         if (stored := len(recording["uplink"])) < rounds and not self._repeat:
             raise InputError(
-                f"--channel.path {self._file} has {stored} round{'s' * (stored > 1)}, but the run "
-                f"needs {rounds}. Lower --rounds, or reuse the file with --channel.repeat true."
+                f"`path` {self._file} has {stored} round{'s' * (stored > 1)}, but the run "
+                f"needs {rounds}. Lower `rounds`, or reuse the file with `repeat` true."
             )
         return recording
 
     def _from_export(self, num_nodes: int, num_antennas: int) -> Recording:
         assert self._export is not None
         if reason := size_mismatch(self._export["uplink"], num_nodes, num_antennas):
-            raise InputError(f"--channel.path {self._file} has the wrong size: {reason}.")
+            raise InputError(f"`path` {self._file} has the wrong size: {reason}.")
         for name in ("uplink", "downlink"):
             check_entries(f"{name} in {self._file}", self._export[name])
         return self._export
@@ -163,7 +161,7 @@ class FromFile(ChannelModel):
             raise InputError(
                 f"The uplink, {self._links[0].source}, has {rounds} rounds, but the downlink, "
                 f"{self._links[1].source}, has {len(downlink)}. "
-                "Pick as many of each, with round[:n] in --channel.axes."
+                "Pick as many of each, with round[:n] in `axes`."
             )
         return {
             "uplink": uplink,
@@ -179,7 +177,7 @@ class FromFile(ChannelModel):
 def _refuse_any(reason: str, **options: object) -> None:
     for name, value in options.items():
         if value is not None:
-            raise InputError(f"--channel.{name} {reason}.")
+            raise InputError(f"`{name}` {reason}.")
 
 
 def _mean_power(link: NDArray[np.complex128]) -> NDArray[np.float64]:

@@ -5,8 +5,8 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.typing import NDArray
 
-from airfl_lightning.errors import InputError, check_number
-from airfl_lightning.randomness import Stream, generator
+from airfl_lightning.core.errors import InputError, check_number
+from airfl_lightning.core.randomness import Stream, generator
 
 PAPER_SERVER_POSITION = (-50.0, 0.0, 10.0)
 PAPER_AREA = (0.0, 20.0, -10.0, 10.0)
@@ -24,25 +24,25 @@ class Geometry:
         reference_loss_db: float,
         path_loss_exponent: float,
     ) -> None:
-        self.server_position = _metres("--channel.server_position", server_position, *AXES)
-        self.area = _metres("--channel.area", area, "x_min", "x_max", "y_min", "y_max")
+        self.server_position = _metres("`server_position`", server_position, *AXES)
+        self.area = _metres("`area`", area, "x_min", "x_max", "y_min", "y_max")
         if (self.area[::2] > self.area[1::2]).any():
             raise InputError(
-                f"--channel.area is [x_min, x_max, y_min, y_max], but in {self.area.tolist()} "
+                f"`area` is [x_min, x_max, y_min, y_max], but in {self.area.tolist()} "
                 "a minimum exceeds its maximum."
             )
         self.positions = None
         if positions is not None:
             if tuple(self.area) != PAPER_AREA:
-                raise InputError("--channel.area has no effect with --channel.positions: drop one.")
+                raise InputError("`area` has no effect with `positions`: drop one.")
             self.positions = np.array(
                 [
-                    _metres(f"node {node} of --channel.positions", position, *AXES)
+                    _metres(f"node {node} of `positions`", position, *AXES)
                     for node, position in enumerate(positions)
                 ]
             )
-        check_number("--channel.reference_loss_db (a loss)", reference_loss_db, at_least=0)
-        check_number("--channel.path_loss_exponent", path_loss_exponent, at_least=0)
+        check_number("`reference_loss_db` (a loss)", reference_loss_db, at_least=0)
+        check_number("path_loss_exponent", path_loss_exponent, at_least=0)
         self.reference_loss_db = reference_loss_db
         self.path_loss_exponent = path_loss_exponent
 
@@ -54,8 +54,7 @@ class Geometry:
             return np.column_stack([ground, np.zeros(num_nodes)])
         if len(self.positions) != num_nodes:
             raise InputError(
-                f"--channel.positions places {len(self.positions)} nodes, "
-                f"but --data.num_nodes is {num_nodes}."
+                f"`positions` places {len(self.positions)} nodes, but `num_nodes` is {num_nodes}."
             )
         return self.positions
 
@@ -64,13 +63,13 @@ class Geometry:
         distance_m = np.linalg.norm(positions - self.server_position, axis=1)
         if not distance_m.all():
             raise InputError(
-                f"Node {distance_m.argmin()} stands at --channel.server_position, "
+                f"Node {distance_m.argmin()} stands at `server_position`, "
                 "where the path loss is undefined."
             )
         gain = 10 ** (-self.reference_loss_db / 10) * distance_m**-self.path_loss_exponent
         if not gain.all():
             raise InputError(
-                "--channel.reference_loss_db and --channel.path_loss_exponent leave "
+                "`reference_loss_db` and `path_loss_exponent` leave "
                 f"node {gain.argmin()} a path gain of zero."
             )
         return gain

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from airfl_lightning.errors import InputError
+from airfl_lightning.core.errors import InputError
 from airfl_lightning.wireless.channels.axes import arrange, infer_axes, parse_axes
 from airfl_lightning.wireless.channels.formats import join_parts
 from airfl_lightning.wireless.channels.variables import Variable
@@ -23,7 +23,7 @@ class StoredLink:
         self, source: Variable, imag_path: str | None, imag_variable: str | None, axes: str | None
     ) -> None:
         self.source = source
-        self._axes_option = f"--channel.{source.prefix}axes"
+        self._axes_option = f"`{source.prefix}axes`"
         self._axes = None if axes is None else parse_axes(self._axes_option, axes)
         self.array = source.read()
         if imag_path is not None or imag_variable is not None:
@@ -53,7 +53,7 @@ class StoredLink:
 
     def _with_imaginary(self, source: Variable) -> NDArray[np.complex128]:
         real, imaginary = self.array, source.read()
-        option = f"--channel.{source.prefix}variable"
+        option = f"`{source.prefix}variable`"
         if (source.file, source.expression) == (self.source.file, self.source.expression):
             raise InputError(f"{option}: {source} cannot be both the real and the imaginary part.")
         if np.iscomplexobj(real) or np.iscomplexobj(imaginary):
@@ -76,11 +76,9 @@ def size_mismatch(link: NDArray[Any], num_nodes: int, num_antennas: int) -> str:
     """How `[round, node, antenna]` disagrees with the run, or nothing."""
     problems = []
     if link.shape[1] != num_nodes:
-        problems.append(f"it has {link.shape[1]} nodes, but --data.num_nodes is {num_nodes}")
+        problems.append(f"it has {link.shape[1]} nodes, but `num_nodes` is {num_nodes}")
     if link.shape[2] != num_antennas:
-        problems.append(
-            f"it has {link.shape[2]} antennas, but --radio.num_antennas is {num_antennas}"
-        )
+        problems.append(f"it has {link.shape[2]} antennas, but `num_antennas` is {num_antennas}")
     return ", and ".join(problems)
 
 

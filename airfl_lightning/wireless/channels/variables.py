@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from airfl_lightning.errors import InputError
+from airfl_lightning.core.errors import InputError
 from airfl_lightning.wireless.channels.formats import Value, list_variables, open_variables
 
 _STEP = re.compile(r"\.\w+|\{[^{}]*\}|\([^()]*\)")
@@ -22,7 +22,7 @@ class _NoSuchArray(InputError):
 
 @dataclass(frozen=True)
 class Variable:
-    """An array in a file, as the options `--channel.{prefix}path` and `{prefix}variable` name it.
+    """An array in a file, as the options `{prefix}path` and `{prefix}variable` name it.
 
     `{i}` opens a cell, `(i)` picks from a struct array and `.name` takes a field. Subscripts count
     from 1. Each `:` or `a:b` among them stacks what it selects along a new leading axis.
@@ -37,19 +37,19 @@ class Variable:
 
     def read(self) -> NDArray[Any]:
         """The real or complex array, with its axes as NumPy or MATLAB shows them."""
-        with open_variables(f"--channel.{self.prefix}path", self.file) as variables:
+        with open_variables(f"`{self.prefix}path`", self.file) as variables:
             try:
                 name, steps = self._split(list(variables))
                 return _follow(variables[name](), name, steps)
             except _NoSuchArray as reason:
                 raise InputError(
-                    f"--channel.{self.prefix}variable for {self.file}: {reason}. "
+                    f"`{self.prefix}variable` for {self.file}: {reason}. "
                     f"{list_variables(variables)}"
                 ) from None
 
     def file_contents(self) -> str:
         """A sentence that lists the file's variables, for an error message."""
-        with open_variables(f"--channel.{self.prefix}path", self.file) as variables:
+        with open_variables(f"`{self.prefix}path`", self.file) as variables:
             return list_variables(variables)
 
     def _split(self, names: list[str]) -> tuple[str, list[str]]:
@@ -83,7 +83,7 @@ def _follow(value: Value, name: str, steps: list[str]) -> NDArray[Any]:
         return value.numbers()
     step, *rest = steps
     if value.child is None or value.kind != ("cell" if step[0] == "{" else "struct"):
-        advice_on_axes = "; pick from its axes with --channel.axes" if value.numbers else ""
+        advice_on_axes = "; pick from its axes with `axes`" if value.numbers else ""
         raise _NoSuchArray(f"{name} is {value.describe(0)}, so it has no {step}{advice_on_axes}")
     new_axes: list[int] = []
     if step[0] == ".":

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from airfl_lightning.errors import check_number
+from airfl_lightning.core.errors import check_number
 from airfl_lightning.wireless.designs.problem import Design, DesignProblem, Mask
 from airfl_lightning.wireless.transceivers import Transceivers
 
@@ -19,7 +19,7 @@ class DeviceSelection(Design):
     """
 
     def __init__(self, target_mse: float = 0.01) -> None:
-        check_number("--design.target_mse", target_mse, above=0)
+        check_number("target_mse", target_mse, above=0)
         self.target_mse = target_mse
 
     def design(self, problem: DesignProblem) -> Transceivers:

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from airfl_lightning.errors import check_number
+from airfl_lightning.core.errors import check_number
 from airfl_lightning.wireless.designs.problem import Design, DesignProblem, Uplink
 from airfl_lightning.wireless.transceivers import Real, Transceivers
 
@@ -27,8 +27,8 @@ class FadeAware(Design):
     """
 
     def __init__(self, quantile: float = 0.5, variance_floor: float = 3.0) -> None:
-        check_number("--design.quantile", quantile, at_least=0, at_most=1)
-        check_number("--design.variance_floor", variance_floor, at_least=0)
+        check_number("quantile", quantile, at_least=0, at_most=1)
+        check_number("variance_floor", variance_floor, at_least=0)
         self.quantile = quantile
         self.variance_floor = variance_floor
 

@@ -5,15 +5,13 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 
 import numpy as np
-from numpy.typing import NDArray
 
-from airfl_lightning.errors import InputError
+from airfl_lightning.core.arrays import Mask
+from airfl_lightning.core.errors import InputError
 from airfl_lightning.wireless.beamforming import Beam, Solver, max_min_beamformer
 from airfl_lightning.wireless.link import Link
 from airfl_lightning.wireless.radio import LinkBudget
 from airfl_lightning.wireless.transceivers import Complex, Real, Transceivers
-
-Mask = NDArray[np.bool_]
 
 
 @dataclass(frozen=True)
@@ -132,7 +130,7 @@ class DesignProblem:
         """
         measure = self.real_power if real_part else self.received_power
         if measure is None:
-            raise InputError("With --aggregator.pack, the server cannot send the real part only.")
+            raise InputError("With `pack`, the server cannot send the real part only.")
         power = measure(uplink.beam, uplink.transmit) if uplink.scale else 0.0
         root_beta = np.sqrt(self.budget.server_power / power) if power > 0 else 0.0
         receive = np.zeros(len(self.weights), dtype=np.complex128)

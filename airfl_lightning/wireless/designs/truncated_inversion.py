@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from airfl_lightning.errors import check_number
+from airfl_lightning.core.errors import check_number
 from airfl_lightning.wireless.designs.problem import Design, DesignProblem
 from airfl_lightning.wireless.transceivers import Transceivers
 
@@ -16,7 +16,7 @@ class TruncatedInversion(Design):
     """
 
     def __init__(self, threshold: float = 0.2) -> None:
-        check_number("--design.threshold", threshold, at_least=0)
+        check_number("threshold", threshold, at_least=0)
         self.threshold = threshold
 
     def design(self, problem: DesignProblem) -> Transceivers:

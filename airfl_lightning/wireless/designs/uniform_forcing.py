@@ -4,8 +4,8 @@ from typing import Literal
 
 import numpy as np
 
-from airfl_lightning.errors import check_choice
-from airfl_lightning.randomness import complex_normal
+from airfl_lightning.core.errors import check_choice
+from airfl_lightning.core.randomness import complex_normal
 from airfl_lightning.wireless.designs.problem import Design, DesignProblem
 from airfl_lightning.wireless.transceivers import Transceivers
 
@@ -26,7 +26,7 @@ class UplinkOnly(Design):
     """
 
     def __init__(self, beam: Literal["random", "equal"] = "random") -> None:
-        check_choice("--design.beam", beam, ("random", "equal"))
+        check_choice("beam", beam, ("random", "equal"))
         self.beam = beam
 
     def design(self, problem: DesignProblem) -> Transceivers:

@@ -3,7 +3,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from airfl_lightning.randomness import complex_normal
+from airfl_lightning.core.randomness import complex_normal
 
 FAMILIES = ["paper_k20_n2", "paper_k20_n4", "paper_k20_n8", "paper_k100_n4", "rayleigh_k20_n4"]
 

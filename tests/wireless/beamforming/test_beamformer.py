@@ -8,7 +8,7 @@ import threading
 import numpy as np
 import pytest
 
-from airfl_lightning.errors import InputError
+from airfl_lightning.core.errors import InputError
 from airfl_lightning.wireless.beamforming import (
     DC,
     SCA,
@@ -54,7 +54,7 @@ def test_what_is_not_a_channel_matrix_is_refused(channels):
 
 @pytest.mark.parametrize("solver", ["SCA", None, SCA])
 def test_an_unknown_solver_is_refused_with_the_choices(solver):
-    with pytest.raises(InputError, match="--solver must be one of sca, exact, dc"):
+    with pytest.raises(InputError, match="`solver` must be one of sca, exact, dc"):
         max_min_beamformer([[1]], solver)
 
 
@@ -74,7 +74,7 @@ def test_an_unknown_solver_is_refused_with_the_choices(solver):
     ],
 )
 def test_a_bad_option_is_named(solver, option, value):
-    with pytest.raises(InputError, match=f"--solver.{option} "):
+    with pytest.raises(InputError, match=f"`{option}` "):
         solver(**{option: value})
 
 
@@ -82,7 +82,7 @@ def test_a_bad_option_is_named(solver, option, value):
     "answer", [None, [1, 2, 3], [0, 0], [1, np.nan], Solution(np.ones(2), upper_bound=0.1)]
 )
 def test_a_solver_that_breaks_the_contract_is_named(answer):
-    with pytest.raises(InputError, match="--solver Fixed"):
+    with pytest.raises(InputError, match="`solver` Fixed"):
         max_min_beamformer(np.eye(2), Fixed(answer))
 
 

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from airfl_lightning.errors import SimulationError
+from airfl_lightning.core.errors import SimulationError
 from airfl_lightning.wireless.beamforming import DC, SCA, SDR, Exact, Random, max_min_beamformer
 from airfl_lightning.wireless.beamforming.relaxation import Relaxation
 
@@ -125,7 +125,7 @@ def test_dc_falls_back_to_scs_and_then_says_so(failing, draw, monkeypatch):
 
     monkeypatch.setattr(cp.Problem, "solve", unreliable)
     if "SCS" in failing:
-        with pytest.raises(SimulationError, match="--solver sca"):
+        with pytest.raises(SimulationError, match="`solver` sca"):
             max_min_beamformer(channels, "dc")
     else:
         assert max_min_beamformer(channels, "dc").gain == pytest.approx(expected, rel=0.01)

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from airfl_lightning.errors import InputError
+from airfl_lightning.core.errors import InputError
 from airfl_lightning.wireless.channels import ChannelModel, Channels
 
 LINK = np.array([[1, 1j], [3, 3j]])

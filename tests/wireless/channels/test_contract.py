@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 from jsonargparse import ArgumentParser
 
-from airfl_lightning.randomness import Stream, complex_normal, generator
+from airfl_lightning.core.randomness import Stream, complex_normal, generator
 from airfl_lightning.wireless.channels import (
     CHANNELS,
     ChannelModel,

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from airfl_lightning.errors import InputError
+from airfl_lightning.core.errors import InputError
 from airfl_lightning.wireless.channels import Rayleigh, Rician, fading
 
 PURE_LINE_OF_SIGHT = 1e24

@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 import scipy.io
 
-from airfl_lightning.errors import InputError, SimulationError
-from airfl_lightning.randomness import complex_normal
+from airfl_lightning.core.errors import InputError, SimulationError
+from airfl_lightning.core.randomness import complex_normal
 from airfl_lightning.wireless.channels import FromFile, Rician, export_channels
 
 R, K, N = 6, 5, 3
@@ -186,7 +186,7 @@ def test_cells_and_structs_count_from_one(save_mat):
         ("c{0}", "counted from 1"),
         ("c{3}", r"shape \[1, 2\]"),
         ("c{:}", "shapes differ"),
-        ("c{1}(1)", "--channel.axes"),
+        ("c{1}(1)", "`axes`"),
         ("c.h", r"has no \.h"),
         ("s.g", r"fields.*\.note"),
         ("s.note", "not an array of numbers"),
@@ -201,7 +201,7 @@ def test_a_bad_variable_is_explained(save_mat, variable, message):
         s={"note": "text", "empty": np.zeros((0, 0))},
         users=struct_array("h", [H, G]),
     )
-    with pytest.raises(InputError, match=f"--channel.variable.*{message}"):
+    with pytest.raises(InputError, match=f"`variable`.*{message}"):
         FromFile(file, variable)
 
 
@@ -258,7 +258,7 @@ def test_a_short_file_is_reused_only_on_request(save_npz):
     file = save_npz(H=H[:2])
     assert_replays(FromFile(file, repeat=True), H[[0, 1, 0, 1, 0]])
     for call in (FromFile(file).check, FromFile(file).draw):
-        with pytest.raises(InputError, match=r"has 2 rounds.*needs 3.*--channel.repeat"):
+        with pytest.raises(InputError, match=r"has 2 rounds.*needs 3.*`repeat`"):
             call(K, N, 0, 3)
 
 
@@ -273,8 +273,8 @@ def spoiled(value):
     [
         (spoiled(0), {}, "node 2 .* all zero in round 4"),
         (spoiled([1, np.nan, 1]), {}, "node 2 .* NaN or infinite in round 4"),
-        (H[:, :4], {"axes": ORDER}, "4 nodes, but --data.num_nodes is 5"),
-        (H[..., :2], {"axes": ORDER}, "2 antennas, but --radio.num_antennas is 3"),
+        (H[:, :4], {"axes": ORDER}, "4 nodes, but `num_nodes` is 5"),
+        (H[..., :2], {"axes": ORDER}, "2 antennas, but `num_antennas` is 3"),
         (H[:, :4], {}, "no order"),
         (H[:K], {}, "could be"),
         (H[None], {}, "more axes than"),
@@ -292,7 +292,7 @@ def spoiled(value):
         (H.real[:2], {"imag_variable": "real"}, "the real part has"),
         (H.imag, {"imag_variable": "real", "downlink_variable": "real"}, "downlink_imag_variable"),
         (H[:2], {"downlink_variable": "real"}, "has 2 rounds, but the downlink"),
-        (H, {"downlink_variable": "x"}, "--channel.downlink_variable"),
+        (H, {"downlink_variable": "x"}, "`downlink_variable`"),
         (H, {"downlink_axes": ORDER}, "downlink_axes needs"),
         (H, {"downlink_conjugated": True}, "downlink_conjugated needs"),
         (H, {"gain_db": np.nan}, "gain_db"),
@@ -311,7 +311,7 @@ def test_unreadable_files_are_named(save):
     file.write_text("1,2,3")
     with pytest.raises(InputError, match=r"is not a \.npy"):
         FromFile(str(file))
-    with pytest.raises(InputError, match=r"--channel.path.*absent.*cannot be read"):
+    with pytest.raises(InputError, match=r"`path`.*absent.*cannot be read"):
         FromFile(str(file.with_name("absent")))
 
 

@@ -1,0 +1,62 @@
+"""Random numbers addressed by (seed, stream, round, ...), with no global state.
+
+Two schemes with one seed see the same channels and data, and resuming needs no generator state.
+"""
+
+from enum import IntEnum, unique
+
+import numpy as np
+from numpy.typing import NDArray
+
+
+@unique
+class Stream(IntEnum):
+    """What the numbers are for. Saved runs replay through these values: never renumber them."""
+
+    PLACEMENT = 1
+    UPLINK_FADING = 2
+    DOWNLINK_FADING = 3
+    CHANNEL_ESTIMATE = 4
+    NODE_DROPOUT = 5
+    SERVER_NOISE = 6
+    NODE_NOISE = 7
+    SOLVER = 8
+    DESIGN = 9
+    PARTITION = 10
+    BATCHES = 11
+    INITIAL_WEIGHTS = 12
+    LAYERS = 13
+    NODE_QUANTISER = 14
+    SERVER_QUANTISER = 15
+    SYNTHETIC_DATA = 16
+    GLOBALS = 17
+    STAGE = 18
+    STAGE_NOISE = 19
+    TEST_SPLIT = 20
+    VALIDATION_SPLIT = 21
+    SHADOWING = 22
+    MULTIPATH = 23
+    SYNCHRONISATION = 24
+    THREE_GPP = 25
+    SURFACE_FADING = 26
+    SURFACE_PHASES = 27
+    SUBCARRIER_ESTIMATE = 28
+
+
+def _sequence(seed: int, stream: Stream, address: tuple[int, ...]) -> np.random.SeedSequence:
+    return np.random.SeedSequence(seed, spawn_key=(int(stream), *map(int, address)))
+
+
+def generator(seed: int, stream: Stream, *address: int) -> np.random.Generator:
+    """The generator at an address such as (round,) or (round, node)."""
+    return np.random.Generator(np.random.SFC64(_sequence(seed, stream, address)))
+
+
+def integer_seed(seed: int, stream: Stream, *address: int) -> int:
+    """A 63-bit seed for the same address, for libraries with generators of their own."""
+    return int(_sequence(seed, stream, address).generate_state(1, np.uint64)[0] >> np.uint64(1))
+
+
+def complex_normal(rng: np.random.Generator, *shape: int) -> NDArray[np.complex128]:
+    """Circularly symmetric CN(0, 1) samples."""
+    return rng.standard_normal((*shape, 2)).view(np.complex128)[..., 0] / np.sqrt(2)

@@ -1,0 +1,60 @@
+"""Which edge nodes this process holds, and the few sums it shares with the other ranks."""
+
+from dataclasses import dataclass
+from typing import Any, TypeVar
+
+import torch
+import torch.distributed as dist
+from torch import Tensor
+
+from airfl_lightning.core.errors import InputError
+
+T = TypeVar("T")
+
+
+@dataclass(frozen=True)
+class NodeShard:
+    """A contiguous block of the K nodes. With one rank, every exchange is the identity."""
+
+    num_nodes: int
+    rank: int = 0
+    world_size: int = 1
+
+    def __post_init__(self) -> None:
+        if self.world_size > self.num_nodes:
+            raise InputError(
+                f"`devices` asks for {self.world_size} ranks, "
+                f"but `num_nodes` gives only {self.num_nodes} nodes to share out."
+            )
+
+    @property
+    def nodes(self) -> range:
+        """The indices of this rank's nodes."""
+        start, stop = (self.num_nodes * r // self.world_size for r in (self.rank, self.rank + 1))
+        return range(start, stop)
+
+    @property
+    def rows(self) -> slice:
+        """This rank's rows of an array over all nodes."""
+        return slice(self.nodes.start, self.nodes.stop)
+
+    def sum(self, partial: Tensor) -> Tensor:
+        """Add a contiguous tensor up over the ranks, in place."""
+        if self.world_size > 1:
+            dist.all_reduce(torch.view_as_real(partial) if partial.is_complex() else partial)
+        return partial
+
+    def gather(self, per_node: Tensor) -> Tensor:
+        """Join each rank's `[its nodes, ...]` statistics into `[K, ...]`."""
+        if self.world_size == 1:
+            return per_node
+        joined = per_node.new_zeros((self.num_nodes, *per_node.shape[1:]))
+        joined[self.rows] = per_node
+        return self.sum(joined)
+
+    def share(self, value: T) -> list[T]:
+        """Every rank's small Python value, in rank order."""
+        values: list[Any] = [value] * self.world_size
+        if self.world_size > 1:
+            dist.all_gather_object(values, value)
+        return values

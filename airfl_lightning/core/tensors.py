@@ -1,0 +1,43 @@
+"""Small tools for `[nodes, d]` tensors that make no temporary of that size."""
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from airfl_lightning.core.arrays import Real
+from airfl_lightning.core.errors import SimulationError
+
+
+def column_chunks(matrix: Tensor, num_rows: int) -> list[slice]:
+    """Blocks of columns whose temporaries stay in a CPU's cache, or are enough to fill a GPU.
+
+    Pass the row count of the whole system, so that the draws are the same on any number of ranks.
+    """
+    entries = 2**22 if matrix.is_cuda else 2**16
+    width = 256 * max(1, entries // (256 * num_rows))
+    return [slice(start, start + width) for start in range(0, matrix.shape[1], width)]
+
+
+def to_numpy(statistics: Tensor) -> Real:
+    """Bring small per-node statistics to the CPU, where designs are made in double precision."""
+    return statistics.detach().cpu().numpy().astype(np.float64)
+
+
+def mean_square_distance(rows: Tensor, reference: Tensor) -> Tensor:
+    """Each row's mean squared difference from `reference`, with no temporary of their size."""
+    total = torch.zeros(len(rows), dtype=torch.float64, device=rows.device)
+    for columns in column_chunks(rows, len(rows)):
+        difference = rows[:, columns] - reference[columns]
+        total += torch.linalg.vector_norm(difference, dim=1, dtype=torch.float64) ** 2
+    return total / len(reference)
+
+
+def require_finite(per_node: Real, round: int, what: str) -> None:
+    """Stop the run at the first node whose figure is NaN or infinite."""
+    broken = np.flatnonzero(~np.isfinite(per_node))
+    if len(broken):
+        others = f" (and {len(broken) - 1} more)" if len(broken) > 1 else ""
+        raise SimulationError(
+            f"In round {round}, the {what} of node {broken[0]}{others} is not finite. "
+            "If training has diverged, lower `lr` or set `clip_norm`."
+        )

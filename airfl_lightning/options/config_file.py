@@ -1,0 +1,89 @@
+"""Config files: nested YAML on disk, options by their flag names in memory."""
+
+from collections.abc import Iterator, Mapping
+from pathlib import Path
+from typing import Any
+
+import yaml
+
+from airfl_lightning.core.errors import InputError
+from airfl_lightning.options import yaml_text
+from airfl_lightning.options.sections import PLUGINS, SECTIONS, owner
+
+FORMAT_VERSION = 1
+
+
+def read_yaml(file: str | Path, role: str = "--config") -> dict[str, Any]:
+    """A YAML file's top-level mapping. `role` says in errors what the file is for."""
+    try:
+        document = yaml_text.load(Path(file).expanduser().read_bytes())
+    except OSError as error:
+        raise InputError(f"{role} {file}: {error.strerror}.") from error
+    except yaml.MarkedYAMLError as error:
+        line = f", line {error.problem_mark.line + 1}" if error.problem_mark else ""
+        hint = " Indent with spaces, not tabs." if "\\t" in str(error.problem) else ""
+        raise InputError(f"{role} {file}{line}: {error.problem}.{hint}") from error
+    except (yaml.YAMLError, ValueError) as error:
+        raise InputError(f"{role} {file} is not text in UTF-8 or UTF-16.") from error
+    if not isinstance(document, dict) or not all(isinstance(key, str) for key in document):
+        raise InputError(f"{role} {file} must hold lines of the form 'option: value'.")
+    return document
+
+
+def read_config(file: str | Path) -> dict[str, Any]:
+    """One file's options."""
+    document = read_yaml(file)
+    version = document.pop("format_version", FORMAT_VERSION)
+    if version != FORMAT_VERSION:
+        raise InputError(
+            f"--config {file} has format_version {version!r}, but this release reads "
+            f"{FORMAT_VERSION}. Upgrade airfl-lightning."
+        )
+    try:
+        return flatten(document)
+    except InputError as error:
+        raise InputError(f"--config {file}: {error}") from error
+
+
+def flatten(nested: Mapping[str, Any]) -> dict[str, Any]:
+    """Options by flag name, from any mix of nesting, dots and `class_path`/`init_args`."""
+    options: dict[str, Any] = {}
+    for name, value in _leaves("", nested):
+        if name in options:
+            raise InputError(f"{name} is given twice.")
+        options[name] = value
+    return options
+
+
+def to_yaml(options: Mapping[str, Any]) -> str:
+    """A config file that gives these options."""
+    document: dict[str, Any] = {"format_version": FORMAT_VERSION}
+    for name, value in options.items():
+        prefix = owner(name)
+        if prefix in PLUGINS and name != prefix:
+            path = [*prefix.split("."), "init_args", name.removeprefix(f"{prefix}.")]
+        elif any(other.startswith(f"{name}.") for other in options):
+            path = [*name.split("."), "class_path"]
+        else:
+            path = name.split(".")
+        level = document
+        for key in path[:-1]:
+            level = level.setdefault(key, {})
+        level[path[-1]] = value
+    return yaml_text.dump(document)
+
+
+def _leaves(name: str, value: Any) -> Iterator[tuple[str, Any]]:
+    for plugin in PLUGINS:
+        if name == f"{plugin}.class_path":
+            name = plugin
+        elif name == f"{plugin}.init_args" and isinstance(value, Mapping | None):
+            name, value = plugin, value or {}
+        name = name.replace(f"{plugin}.init_args.", f"{plugin}.")
+    if name in SECTIONS and value is None:
+        return
+    if (name in SECTIONS or name in PLUGINS) and isinstance(value, Mapping):
+        for key, inner in value.items():
+            yield from _leaves(f"{name}.{key}" if name else str(key).removeprefix("--"), inner)
+    else:
+        yield name, value

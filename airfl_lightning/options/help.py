@@ -1,0 +1,61 @@
+"""The text of `--help`, from the chosen classes' signatures and docstrings."""
+
+import inspect
+import json
+import textwrap
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import docstring_parser
+
+from airfl_lightning.options.resolve import arguments_of
+from airfl_lightning.options.sections import PLUGINS, PREFIXES, canonical_choice, target
+from airfl_lightning.options.signatures import REQUIRED
+
+_HEAD = """\
+usage: airfl train [--config FILE]... [--OPTION VALUE]...
+
+Federated learning over a noisy uplink and downlink. The defaults are the paper's experiment.
+Add a choice to see its own options, as in: --channel FromFile --help
+
+  --config FILE
+      Read options from YAML. Later files win over earlier ones, and flags over all files.
+  --print_config
+      Print the complete config, and exit."""
+
+
+def help_text(given: Mapping[str, Any]) -> str:
+    """Every option with its default, for the classes that `given` chooses."""
+    lines = [_HEAD]
+    for prefix in PREFIXES:
+        choice = None
+        if prefix:
+            lines.append("")
+        if prefix in PLUGINS:
+            choice = canonical_choice(prefix, given.get(prefix, PLUGINS[prefix].default))
+            choices = ", ".join(PLUGINS[prefix].built_in())
+            lines.append(_entry(prefix, choice, f"{choices}, or module.Name or file.py:Name."))
+        function = target(prefix, choice)
+        descriptions = _descriptions(function)
+        for name, argument in arguments_of(prefix, function).items():
+            default = argument.default
+            shown = default if isinstance(default, str) else json.dumps(default, default=str)
+            about = descriptions.get(name.rpartition(".")[2], "")
+            lines.append(_entry(name, "(required)" if default is REQUIRED else shown, about))
+    return "\n".join(lines)
+
+
+def _entry(name: str, value: str, about: str) -> str:
+    wrapped = textwrap.fill(about, 100, initial_indent=" " * 6, subsequent_indent=" " * 6)
+    return f"  --{name} {value}\n{wrapped}".rstrip()
+
+
+def _descriptions(function: Callable[..., Any]) -> dict[str, str]:
+    sources: list[Any] = [function]
+    if inspect.isclass(function):
+        sources = [part for base in function.__mro__[::-1] for part in (base, base.__init__)]  # type: ignore[misc]
+    return {
+        parameter.arg_name: parameter.description or ""
+        for source in sources
+        for parameter in docstring_parser.parse(inspect.getdoc(source) or "").params
+    }

@@ -1,0 +1,190 @@
+"""From layers of given options to the complete, checked set that describes a run."""
+
+import difflib
+from collections.abc import Callable, Collection, Mapping
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+from airfl_lightning.core.errors import AirflError, InputError
+from airfl_lightning.options.config_file import flatten
+from airfl_lightning.options.naming import naming_flags
+from airfl_lightning.options.sections import (
+    AGGREGATOR_PARTS,
+    FILLED,
+    PLUGINS,
+    PREFIXES,
+    canonical_choice,
+    full_name,
+    owner,
+    target,
+)
+from airfl_lightning.options.settings import accepts_fixed
+from airfl_lightning.options.signatures import REQUIRED, Argument, plain, signature
+
+Options = dict[str, Any]
+
+
+def resolve(*layers: Mapping[str, Any], prefixes: Collection[str] = PREFIXES) -> Options:
+    """Merge layers over the defaults, later ones winning, and check every name and type.
+
+    Choosing another class sets aside what earlier layers said to the old one only. An option that
+    the chosen aggregator cannot use is refused, unless it comes from an earlier layer.
+
+    Args:
+        layers: Options by flag name, or nested as in a config file.
+        prefixes: The sections to resolve; options of other sections are refused.
+    """
+    given, layer_of = _merge(layers)
+    unused: set[str] = set()
+    if "aggregator" in prefixes:
+        aggregator: Any = target("aggregator", given.get("aggregator"))
+        unused = set(AGGREGATOR_PARTS) - signature(aggregator).arguments.keys()
+        unused.update(aggregator.unused_options)
+    for name in given:
+        if owner(name) not in prefixes:
+            raise InputError(f"--{name} has no meaning here.")
+    options: Options = {}
+    for prefix in (prefix for prefix in PREFIXES if prefix in prefixes):
+        mine = {name: value for name, value in given.items() if owner(name) == prefix}
+        stated = _resolve_section(prefix, mine, given)
+        for name in (name for name in mine if unused & {prefix, name}):
+            default = _resolve_section(prefix, {}, {}).get(name)
+            if layer_of[name] >= layer_of["aggregator"] and stated.get(name) != default:
+                raise InputError(
+                    f"--{name} would have no effect: --aggregator {given['aggregator']} "
+                    + (f"uses no {prefix}." if prefix in unused else "does not use it.")
+                )
+        if prefix not in unused:
+            options |= {name: value for name, value in stated.items() if name not in unused}
+    return options
+
+
+def with_defaults(saved: Options, names: Collection[str]) -> Options:
+    """Saved options, and the defaults of those `names` that their classes have gained since."""
+    gained: Options = {}
+    for prefix in {owner(name) for name in names if name not in saved}:
+        if prefix in saved or (prefix not in PLUGINS and prefix in map(owner, saved)):
+            with suppress(InputError):  # A user's class may be gone.
+                for name, argument in arguments_of(
+                    prefix, target(prefix, saved.get(prefix))
+                ).items():
+                    if name in names:
+                        with suppress(TypeError):
+                            gained[name] = plain(argument.default)
+    return gained | saved
+
+
+def build(options: Options, prefix: str, **filled: Any) -> Any:
+    """Call the owner of a prefix with its options, and with whichever of `filled` it takes."""
+    function = target(prefix, options.get(prefix))
+    known = signature(function).arguments
+    if prefix:
+        filled = {"seed": options.get("seed", 0)} | filled
+    arguments = {name: value for name, value in filled.items() if name in known}
+    for option, value in options.items():
+        if option != prefix and owner(option) == prefix:
+            name = option.rpartition(".")[2]
+            argument = known.get(name, Argument(default=REQUIRED))
+            if not _is_default(value, argument):
+                arguments[name] = argument.convert(option, value)
+    try:
+        with naming_flags(options, prefix):
+            return function(**arguments)
+    except AirflError:
+        raise
+    except Exception as error:  # A user's own class can fail in any way.
+        name = f"--{prefix} {options.get(prefix, '')}".rstrip()
+        raise InputError(f"{name}: {type(error).__name__}: {error}") from error
+
+
+def arguments_of(prefix: str, function: Callable[..., Any]) -> dict[str, Argument]:
+    """The arguments that are options, by flag name."""
+    filled = (*FILLED.get(prefix, ()), "seed") if prefix else ()
+    return {
+        full_name(prefix, name): argument
+        for name, argument in signature(function).arguments.items()
+        if name not in filled
+    }
+
+
+def _merge(layers: tuple[Mapping[str, Any], ...]) -> tuple[Options, dict[str, int]]:
+    given: Options = {}
+    layer_of: dict[str, int] = {}
+    for index, layer in enumerate(map(flatten, layers)):
+        for prefix in PLUGINS.keys() & layer.keys():
+            layer[prefix] = canonical_choice(prefix, layer[prefix])
+            old, new = (arguments_of(prefix, target(prefix, s.get(prefix))) for s in (given, layer))
+            for name in old.keys() - new.keys():
+                given.pop(name, None)
+        given |= layer
+        layer_of |= dict.fromkeys(layer, index)
+    return given, layer_of
+
+
+def _resolve_section(prefix: str, mine: Options, given: Options) -> Options:
+    options: Options = {}
+    mine = dict(mine)
+    if prefix in PLUGINS:
+        options[prefix] = mine.pop(prefix, PLUGINS[prefix].default)
+    function = target(prefix, options.get(prefix))
+    arguments = arguments_of(prefix, function)
+    for name, argument in arguments.items():
+        with suppress(TypeError):  # A default such as a class stays with its constructor.
+            options[name] = plain(argument.default)
+    for name, value in mine.items():
+        parent, _, key = name.rpartition(".")
+        if name in arguments:
+            options[name] = _stored(name, arguments[name], value)
+        elif parent in arguments and "dict" in str(arguments[parent].hint):
+            options[parent] = (options.get(parent) or {}) | {key: _stored(name, Argument(), value)}
+        elif parent == prefix and signature(function).open_ended:
+            options[name] = _stored(name, Argument(), value)
+        elif parent != "trainer" or not accepts_fixed(key, _stored(name, Argument(), value)):
+            raise _unknown(name, prefix, options, given)
+    for name, argument in arguments.items():
+        if argument.default is REQUIRED and name not in options:
+            raise InputError(f"--{prefix} {options[prefix]} needs --{name}.")
+    return options
+
+
+def _stored(name: str, argument: Argument, value: Any) -> Any:
+    converted = argument.convert(name, value)
+    is_path = name == "data.dir" or (name.startswith("channel.") and name.endswith("path"))
+    if is_path and isinstance(converted, str) and converted:
+        # Absolute, so that the saved config replays from any folder.
+        return str(Path(converted).expanduser().absolute())
+    try:
+        return plain(converted)
+    except TypeError:
+        with suppress(TypeError):
+            return plain(value)
+    raise InputError(f"--{name} must be a value that a config file can hold, not {value!r}.")
+
+
+def _is_default(value: Any, argument: Argument) -> bool:
+    with suppress(TypeError):
+        default = plain(argument.default)
+        return type(default) is type(value) and bool(default == value)
+    return False
+
+
+def _unknown(name: str, prefix: str, section: Options, given: Options) -> InputError:
+    if name == prefix:
+        return InputError(f"--{name} is a group of options, such as --{next(iter(section))}.")
+    if prefix in PLUGINS:
+        takers = [
+            choice
+            for choice, function in PLUGINS[prefix].built_in().items()
+            if name in arguments_of(prefix, function)
+        ]
+        hint = f" It needs --{prefix} {' or '.join(takers)}." if takers else ""
+        own = ", ".join(f"--{option}" for option in section if option != prefix) or "none"
+        return InputError(f"--{prefix} {section[prefix]} has no --{name} (it has {own}).{hint}")
+    known = [*PLUGINS, "config", "print_config", "help"]
+    for other in PREFIXES:
+        known += arguments_of(other, target(other, given.get(other) if other in PLUGINS else None))
+    close = [option for option in known if option.endswith(f".{name.rpartition('.')[2]}")]
+    close = close or difflib.get_close_matches(name, known, n=1)
+    hint = f"Did you mean --{close[0]}?" if close else "See --help."
+    return InputError(f"Unknown option --{name}. {hint}")
