@@ -11,7 +11,7 @@ from pytorch_lightning import LightningDataModule
 from torch import Tensor
 from torch.utils.data import Dataset
 
-from airfl_lightning.core.errors import InputError, SimulationError, check_count
+from airfl_lightning.core.errors import InputError, SimulationError, check_count, check_number
 from airfl_lightning.core.randomness import Stream, generator
 from airfl_lightning.core.sharding import NodeShard
 from airfl_lightning.data import cache
@@ -68,6 +68,8 @@ class FederatedData(LightningDataModule):
             between 0 and 1.
         dataset_args: Keyword arguments for your own Dataset class or function.
         seed: Seed of the partition and the mini-batches.
+        validation: Hold this share of the training data out of the shards, and test on it
+            instead of the test set. For tuning.
     """
 
     def __init__(
@@ -81,12 +83,15 @@ class FederatedData(LightningDataModule):
         standardise: bool = True,
         dataset_args: dict[str, Any] | None = None,
         seed: int = 0,
+        validation: float | None = None,
     ) -> None:
         super().__init__()
         check_count("num_nodes", num_nodes)
         check_count("seed", seed, minimum=0)
         if batch_size is not None:
             check_count("batch_size", batch_size)
+        if validation is not None:
+            check_number("validation", validation, above=0, below=1)
         for name, flag in {"download": download, "standardise": standardise}.items():
             if not isinstance(flag, bool):
                 raise InputError(f"`{name}` must be true or false, not {flag!r}.")
@@ -98,7 +103,7 @@ class FederatedData(LightningDataModule):
         self.standardise = standardise
         self.seed = seed
         self.local_shards: Shards | None = None
-        self._source = Source(dataset, dir, download, dataset_args, seed)
+        self._source = Source(dataset, dir, download, dataset_args, seed, validation)
         self._arrays: DataArrays | None = None
         self._summary: DataSummary | None = None
         self._parts: list[Indices] = []

@@ -9,7 +9,7 @@ import platformdirs
 
 from airfl_lightning.core.errors import InputError
 from airfl_lightning.core.imports import anchored
-from airfl_lightning.data import cache, cifar, custom
+from airfl_lightning.data import cache, cifar, custom, holdout
 from airfl_lightning.data.arrays import DataArrays
 from airfl_lightning.data.download import UnavailableError
 from airfl_lightning.data.mnist import IDX_DATASETS
@@ -27,8 +27,18 @@ class Loaded:
     """A data set, the `dataset` value that names it, and a sentence about it."""
 
     dataset: str
-    notice: str
+    title: str
     arrays: DataArrays
+    remark: str = ""
+
+    @property
+    def notice(self) -> str:
+        """One sentence that tells the user what is used."""
+        arrays = self.arrays
+        task = "regression" if arrays.num_classes is None else f"{arrays.num_classes} classes"
+        sizes = f"{len(arrays.train_targets):,} training and {len(arrays.test_targets):,} test"
+        caveat = arrays.caveat and f"; {arrays.caveat}"
+        return f"Using {self.title} ({sizes} samples, {task}){self.remark}{caveat}."
 
 
 class Source:
@@ -41,6 +51,7 @@ class Source:
         download: bool,
         arguments: dict[str, Any] | None,
         seed: int,
+        validation: float | None = None,
     ) -> None:
         if isinstance(dataset, os.PathLike):
             dataset = os.fspath(dataset)
@@ -66,12 +77,24 @@ class Source:
         self._download = download
         self._arguments = arguments or {}
         self._seed = seed
+        self._validation = validation
 
     def load(self) -> Loaded:
         """Read the data, downloading it if need be and allowed."""
+        loaded = self._read()
+        if self._validation is None:
+            return loaded
+        return replace(
+            loaded,
+            arrays=holdout.for_validation(loaded.arrays, self._validation, self._seed),
+            remark=f"{loaded.remark}; the test samples are held out of the training data by "
+            "`validation`, and the real test set plays no part",
+        )
+
+    def _read(self) -> Loaded:
         dataset = self.dataset
         if self.pair is not None:
-            return _loaded(dataset, "the given Datasets", custom.read_pair(self.pair, self._seed))
+            return Loaded(dataset, "the given Datasets", custom.read_pair(self.pair, self._seed))
         if dataset == SAMPLE:
             return _sample("")
         if dataset in BUILT_IN:
@@ -83,7 +106,7 @@ class Source:
                 raise UnavailableError(f"`dataset` {dataset}: {error}; {_REMEDY}.") from error
         if _is_npz(dataset):
             file = Path(dataset).expanduser().absolute()
-            return _loaded(str(file), str(file), custom.read_npz(file))
+            return Loaded(str(file), str(file), custom.read_npz(file))
         arrays = custom.read_imported(
             dataset,
             self._arguments,
@@ -92,14 +115,14 @@ class Source:
             may_download=self._download,
             seed=self._seed,
         )
-        return _loaded(anchored(dataset), anchored(dataset), arrays)
+        return Loaded(anchored(dataset), anchored(dataset), arrays)
 
     def _load_full(self, dataset: str) -> Loaded:
         folder = self._folder()
         if dataset == "cifar10":
-            return _loaded(dataset, f"CIFAR-10 from {folder}", cifar.load(folder, self._download))
+            return Loaded(dataset, f"CIFAR-10 from {folder}", cifar.load(folder, self._download))
         idx = IDX_DATASETS[dataset]
-        return _loaded(dataset, f"full {idx.title} from {folder}", idx.load(folder, self._download))
+        return Loaded(dataset, f"full {idx.title} from {folder}", idx.load(folder, self._download))
 
     def _folder(self) -> Path:
         chosen = self._folder_option or os.environ.get("AIRFL_DATA_DIR")
@@ -121,18 +144,10 @@ def _is_import_path(dataset: str) -> bool:
     return name.isidentifier() and (is_module or module.endswith(".py"))
 
 
-def _loaded(dataset: str, title: str, arrays: DataArrays, remark: str = "") -> Loaded:
-    task = "regression" if arrays.num_classes is None else f"{arrays.num_classes} classes"
-    sizes = f"{len(arrays.train_targets):,} training and {len(arrays.test_targets):,} test samples"
-    if arrays.caveat:
-        remark += f"; {arrays.caveat}"
-    return Loaded(dataset, f"Using {title} ({sizes}, {task}){remark}.", arrays)
-
-
 def _sample(remark: str) -> Loaded:
     def read() -> DataArrays:
         moments = IDX_DATASETS["mnist"].moments
         return replace(custom.read_npz(SAMPLE_FILE), conventional_moments=moments)
 
     arrays = cache.read_once(SAMPLE, [SAMPLE_FILE], read)
-    return _loaded(SAMPLE, "the embedded MNIST sample, not full MNIST", arrays, remark)
+    return Loaded(SAMPLE, "the embedded MNIST sample, not full MNIST", arrays, remark)

@@ -183,11 +183,11 @@ def test_random_data_follows_the_seed_and_leaves_global_generators_alone(users_f
         ("np", {}, "not a class or function"),
         ("Counting", {"sise": 3}, "sise"),
         ("Counting", {"train": True}, "must not set train"),
-        ("stored", {"download": True}, "download is false"),
+        ("stored", {"download": True}, "`download` is false"),
     ],
 )
 def test_a_bad_import_is_explained(users_file, name, arguments, cause):
-    with pytest.raises(InputError, match=f"`dataset`.*{cause}"):
+    with pytest.raises(InputError, match=f"`dataset.*{cause}"):
         FederatedData(f"mine.py:{name}", download=False, dataset_args=arguments).describe()
 
 

@@ -124,7 +124,7 @@ def test_the_constructor_reads_nothing(tmp_path, mirror):
     "options",
     [
         {"dataset": "MNIST"},
-        {"dataset": "some/file.csv"},
+        {"dataset": "some/file.parquet"},
         {"dir": ""},
         {"download": "no"},
         {"num_nodes": 0},
@@ -137,7 +137,7 @@ def test_the_constructor_reads_nothing(tmp_path, mirror):
     ids=str,
 )
 def test_a_bad_option_is_named_at_once(options):
-    with pytest.raises(InputError, match=f"^--(data.)?{next(iter(options))} "):
+    with pytest.raises(InputError, match=f"^`{next(iter(options))}` "):
         FederatedData(**options)
 
 
