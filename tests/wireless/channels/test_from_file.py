@@ -293,8 +293,8 @@ def spoiled(value):
         (H.imag, {"imag_variable": "real", "downlink_variable": "real"}, "downlink_imag_variable"),
         (H[:2], {"downlink_variable": "real"}, "has 2 rounds, but the downlink"),
         (H, {"downlink_variable": "x"}, "`downlink_variable`"),
-        (H, {"downlink_axes": ORDER}, "downlink_axes needs"),
-        (H, {"downlink_conjugated": True}, "downlink_conjugated needs"),
+        (H, {"downlink_axes": ORDER}, "`downlink_axes` needs"),
+        (H, {"downlink_conjugated": True}, "`downlink_conjugated` needs"),
         (H, {"gain_db": np.nan}, "gain_db"),
     ],
 )
@@ -347,7 +347,7 @@ def test_options_on_an_export_are_obeyed_or_refused(tmp_path):
     np.testing.assert_allclose(louder.uplink_path_gain, 100 * first.uplink_path_gain)
     part = FromFile(file, "uplink", "round,node[:2],antenna", downlink_variable="downlink")
     np.testing.assert_array_equal(part.draw(2, N, 0, 1).downlink, first.downlink[:2])
-    with pytest.raises(InputError, match="axes does not apply"):
+    with pytest.raises(InputError, match="`axes` does not apply"):
         FromFile(file, axes="node,antenna,round")
     with pytest.raises(InputError, match="5 nodes"):
         FromFile(file).check(4, N, 0, 2)
