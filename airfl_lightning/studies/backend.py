@@ -45,7 +45,7 @@ class Backend:
         if self.gpus_per_trial and not study.trains:
             raise InputError("--gpus_per_trial has no use in a study without training.")
         cores, threads = usable_cores(), self.cpus_per_trial or 1
-        most = len(study.points()) * len(study.seeds)
+        most = study.most_trials()
         workers = min(self.workers or max(1, cores // threads), most)
         if self.address is None and workers * threads > cores:
             say(f"{workers} worker(s) of {threads} thread(s) on {cores} core(s) will be slow.")

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from airfl_lightning.studies.statistics import Interval, mean_interval, paired_difference
+from airfl_lightning.studies.study import value_text
 from airfl_lightning.studies.tables import StudyTables
 
 _NONE = "-"
@@ -52,11 +53,35 @@ def report(tables: StudyTables) -> str:
     if differences:
         lines += ["", "Scheme minus baseline, seed by seed: mean [95% interval]."]
         lines += _table(["scheme", "baseline", "pairs", *figures, "median MSE (dB)"], differences)
+    if notes := tuning_notes(tables):
+        lines += ["", *notes]
     if len(finished) < len(tables.results):
         lines += ["", "Unfinished trials are left out, which can flatter a scheme that fails."]
     if tables.is_sample:
         lines += ["", "These results are on the embedded MNIST sample, not on full MNIST."]
     return "\n".join(lines)
+
+
+def tuning_notes(tables: StudyTables) -> list[str]:
+    """Each scheme's winner, and whether its list should be longer."""
+    if tables.tuning is None:
+        return []
+    study, rows = tables.study, []
+    for scheme, candidates in tables.tuning.groupby("scheme", sort=False):
+        diverged = int((candidates["status"] == "diverged").sum())
+        notes = [f"{diverged} of {len(candidates)} diverged"] * bool(diverged)
+        values = "no winner"
+        for winner in candidates[candidates["winner"]].to_dict("records"):
+            chosen = {o: winner[o] for o in study.tuned_options if pd.notna(winner[o])}
+            values = ", ".join(f"{o}={value_text(v)}" for o, v in chosen.items() if v != "")
+            notes += [f"{option} is at the edge of its list" for option in winner["edge"].split()]
+        rows.append([str(scheme), values or _NONE, "; ".join(notes)])
+    return [
+        f"Tuned by {' or '.join(tables.tuning['metric'].unique())} on "
+        f"{100 * study.tuning.validation:g}% of the training data, with "
+        f"{len(study.tuning.seeds)} other seed(s).",
+        *_table(["scheme", "winner", "note"], rows),
+    ]
 
 
 def _count(have: int, wanted: int) -> str:

@@ -1,25 +1,25 @@
-"""A study file: which schemes are compared, and over which seeds."""
+"""A study file: which schemes are compared, how they are tuned, and over which seeds."""
 
-import difflib
 import itertools
-import json
+import math
+from collections import Counter
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass, field
 from pathlib import Path
 from typing import Any, Self
 
-from airfl_lightning.core.errors import InputError, check_count
-from airfl_lightning.options import Options, flatten, read_yaml, yaml_text
+from airfl_lightning.core import limits
+from airfl_lightning.core.errors import InputError
+from airfl_lightning.options import Options, read_yaml, yaml_text
 from airfl_lightning.options.signatures import plain
+from airfl_lightning.studies import study_keys as keys
+from airfl_lightning.studies.study_keys import Lists, Tuning, value_text
+
+__all__ = ["FORMAT_VERSION", "Point", "Study", "Tuning", "value_text"]
 
 FORMAT_VERSION = 1
-_KEYS = ("base", "grid", "variants", "seeds", "baseline", "draws")
-_SET_BY_THE_SWEEP = {
-    "seed": "list the seeds under `seeds`",
-    "out": "each trial gets a folder in --out",
-    "resume": "a sweep always resumes",
-    "config": "write the options themselves",
-}
+VALIDATION = "data.validation"
+_KEYS = ("base", "grid", "variants", "seeds", "baseline", "draws", "tune", "tuning")
 
 
 @dataclass(frozen=True)
@@ -31,12 +31,14 @@ class Point:
         coordinates: The value of each option of the grid.
         layers: What to pass to `train`, later layers winning.
         scheme: A readable name that no other point of the study has.
+        tuned: For a candidate, its value of each tuned option.
     """
 
     variant: str
     coordinates: Options
     layers: tuple[Options, ...]
     scheme: str
+    tuned: Options = field(default_factory=dict)
 
 
 @dataclass(frozen=True)
@@ -51,14 +53,20 @@ class Study:
         baseline: What a point is compared with: the point that has these values instead, under
             `variant` or options of the grid. Empty for no comparison.
         draws: Channel draws for each seed in a study without training, else None.
+        tune: The candidate values of options that each point chooses for itself.
+        variant_tune: The same by variant. It replaces the study's list for an option.
+        tuning: How candidates are judged.
     """
 
     base: Options
-    grid: dict[str, list[Any]]
+    grid: Lists
     variants: dict[str, Options]
     seeds: tuple[int, ...]
     baseline: Options
     draws: int | None
+    tune: Lists = field(default_factory=dict)
+    variant_tune: dict[str, Lists] = field(default_factory=dict)
+    tuning: Tuning = field(default_factory=Tuning)
 
     @classmethod
     def from_file(cls, path: str | Path) -> Self:
@@ -72,53 +80,78 @@ class Study:
     @classmethod
     def from_mapping(cls, mapping: Mapping[str, Any]) -> Self:
         """Check the study's shape. Its options are checked when it is run."""
-        given = {key: _plain(value) for key, value in mapping.items()}
+        given = keys.plain_data(mapping)
         if (version := given.pop("format_version", FORMAT_VERSION)) != FORMAT_VERSION:
             raise InputError(
                 f"format_version is {version!r}, but this release reads {FORMAT_VERSION}."
             )
-        for key in (key for key in given if key not in _KEYS):
-            close = difflib.get_close_matches(str(key), _KEYS, n=1, cutoff=0.7)
-            hint = f"Did you mean `{close[0]}`?" if close else "Options belong under `base`."
-            raise InputError(f"Unknown key `{key}`: a study has {', '.join(_KEYS)}. {hint}")
-        if given.get("draws") is not None:
-            check_count("`draws`", given["draws"])
-        base, grid = _options("`base`", given.get("base")), _grid(given.get("grid"))
-        variants = _variants(given.get("variants"), grid)
-        baseline = _baseline(given.get("baseline"), grid, variants)
-        return cls(
-            base, grid, variants, _seeds(given.get("seeds", 1)), baseline, given.get("draws")
-        )
+        keys.require_known(given, _KEYS, "a study", " Options belong under `base`.")
+        if (draws := given.get("draws")) is not None:
+            draws = keys.read_count("`draws`", draws, limits.DRAWS)
+        base = keys.read_options("`base`", given.get("base"))
+        grid = keys.read_lists("`grid`", given.get("grid"))
+        variants, variant_tune = keys.read_variants(given.get("variants"), grid)
+        baseline = keys.read_baseline(given.get("baseline"), grid, variants)
+        seeds = keys.read_seeds(given.get("seeds", 1))
+        tune = keys.read_tune("`tune`", given.get("tune"), grid)
+        if given.get("tuning") and not (tune or variant_tune):
+            raise InputError("`tuning` would have no effect: list the candidates under `tune`.")
+        tuning = keys.read_tuning(given.get("tuning"), seeds if tune or variant_tune else ())
+        study = cls(base, grid, variants, seeds, baseline, draws, tune, variant_tune, tuning)
+        study._check_tuning()
+        limits.TRIALS.check("`grid` times `variants`, `tune` and `seeds`", study.most_trials())
+        return study
 
     @property
     def trains(self) -> bool:
         """Whether trials train a model, rather than only draw channels."""
         return self.draws is None
 
+    @property
+    def tuned_options(self) -> list[str]:
+        """The options that any variant tunes."""
+        return list(dict.fromkeys(itertools.chain(self.tune, *self.variant_tune.values())))
+
     def to_yaml(self) -> str:
         """A study file that gives this study."""
-        parts = {key: getattr(self, key) for key in _KEYS if getattr(self, key)}
-        return yaml_text.dump({"format_version": FORMAT_VERSION, **plain(parts)})
+        parts = {key: getattr(self, key) for key in _KEYS}
+        parts["variants"] = {
+            name: options | ({"tune": self.variant_tune[name]} if name in self.variant_tune else {})
+            for name, options in self.variants.items()
+        }
+        parts["tuning"] = self.tuned_options and {k: v for k, v in asdict(self.tuning).items() if v}
+        stated = {key: part for key, part in parts.items() if part}
+        return yaml_text.dump({"format_version": FORMAT_VERSION, **plain(stated)})
+
+    def most_trials(self) -> int:
+        """The number of trials, those of tuning included, if no two come to the same options."""
+        tunes = [self.tune_of(variant) for variant in self.variants or [""]]
+        candidates = sum(_combinations(tune) for tune in tunes if tune)
+        at_a_point = len(tunes) * len(self.seeds) + candidates * len(self.tuning.seeds)
+        return _combinations(self.grid) * at_a_point
+
+    def tune_of(self, variant: str) -> Lists:
+        """What a variant tunes. An option that it sets stays as set."""
+        fixed = self.variants.get(variant, {})
+        shared = {option: values for option, values in self.tune.items() if option not in fixed}
+        return shared | self.variant_tune.get(variant, {})
 
     def points(self) -> list[Point]:
         """Variant by variant, with the grid's last option changing fastest."""
-        points = []
-        for variant, options in (self.variants or {"": {}}).items():
-            for values in itertools.product(*self.grid.values()):
-                coordinates = dict(zip(self.grid, values, strict=True))
-                layers = [self.base, coordinates, options]
-                # Chosen last, an aggregator sets aside the shared options that it has no use for.
-                shared = self.base | coordinates
-                if "aggregator" in shared and "aggregator" not in options:
-                    layers.insert(2, {"aggregator": shared["aggregator"]})
-                name = self.name(variant, coordinates)
-                points.append(Point(variant, coordinates, tuple(layers), name))
-        return points
+        return [
+            self._point(variant, coordinates, {})
+            for variant in self.variants or [""]
+            for coordinates in _each(self.grid)
+        ]
+
+    def candidates(self, point: Point) -> list[Point]:
+        """The point with each combination of its tuned values; only itself if it has none."""
+        tune = self.tune_of(point.variant)
+        return [self._point(point.variant, point.coordinates, tuned) for tuned in _each(tune)]
 
     def name(self, variant: str, coordinates: Options) -> str:
         """A name such as `FadeAware, num_antennas=4`."""
-        ends = [option.rpartition(".")[2] for option in self.grid]
-        short = {o: e if ends.count(e) == 1 else o for o, e in zip(self.grid, ends, strict=True)}
+        short = _short_names([*self.grid, *self.tuned_options]) | _short_names(list(self.grid))
         parts = [f"{short[option]}={value_text(value)}" for option, value in coordinates.items()]
         return ", ".join(filter(None, [variant, *parts])) or "base"
 
@@ -128,96 +161,41 @@ class Study:
         scheme = self.name(coordinates.pop("variant", point.variant), coordinates)
         return None if scheme == point.scheme else scheme
 
+    def _point(self, variant: str, coordinates: Options, tuned: Options) -> Point:
+        own_tune = self.variant_tune.get(variant, {})
+        own = self.variants.get(variant, {}) | {k: v for k, v in tuned.items() if k in own_tune}
+        shared = coordinates | {k: v for k, v in tuned.items() if k not in own_tune}
+        layers = [self.base, shared, own]
+        # Chosen last, an aggregator sets aside the shared options that it has no use for.
+        if "aggregator" in self.base | shared and "aggregator" not in own:
+            layers.insert(2, {"aggregator": (self.base | shared)["aggregator"]})
+        return Point(variant, coordinates, tuple(layers), self.name(variant, coordinates), tuned)
 
-def value_text(value: Any) -> str:
-    """An option's value as it would be typed."""
-    if isinstance(value, str):
-        return value
-    if isinstance(value, float):
-        return repr(value).removesuffix(".0")
-    return json.dumps(value, ensure_ascii=False)
-
-
-def _plain(value: Any) -> Any:
-    if isinstance(value, Mapping):
-        return {key: _plain(item) for key, item in value.items()}
-    if isinstance(value, list | tuple | range):
-        return [_plain(item) for item in value]
-    if hasattr(value, "tolist"):  # NumPy values, from a caller in Python.
-        return value.tolist()
-    try:
-        return plain(str(value) if isinstance(value, Path) else value)
-    except TypeError:
-        raise InputError(f"{value!r} is not a value that a study file can hold.") from None
-
-
-def _options(where: str, given: Any) -> Options:
-    if not isinstance(given, dict | None):
-        raise InputError(f"{where} must hold lines of the form 'option: value', not {given!r}.")
-    options = flatten(given or {})
-    for name in (name for name in options if name in _SET_BY_THE_SWEEP):
-        raise InputError(f"{where} cannot set `{name}`: {_SET_BY_THE_SWEEP[name]}.")
-    return options
+    def _check_tuning(self) -> None:
+        if not self.tuned_options:
+            return
+        if not self.trains:
+            raise InputError("`tune` needs training. With `draws`, sweep the option in `grid`.")
+        if VALIDATION in {*self.base, *self.grid, *self.tuned_options}.union(
+            *self.variants.values()
+        ):
+            raise InputError(f"With `tune`, give {VALIDATION} as `validation` under `tuning`.")
+        for option in self.tune if self.variants else ():
+            if all(option in v | self.variant_tune.get(n, {}) for n, v in self.variants.items()):
+                raise InputError(
+                    f"`tune` would have no effect on {option}: every variant has its own."
+                )
 
 
-def _grid(given: Any) -> dict[str, list[Any]]:
-    grid = _options("`grid`", given)
-    for name, values in grid.items():
-        if not isinstance(values, list) or not values:
-            raise InputError(f"`grid` needs a list of values for {name}, not {values!r}.")
-        texts = [value_text(value) for value in values]
-        for text in (text for text in texts if texts.count(text) > 1):
-            raise InputError(f"`grid` lists {text} twice for {name}.")
-        if any(flatten({name: value}).keys() != {name} for value in values):
-            raise InputError(
-                f"`grid` takes one option a line, but {name} lists groups of options. "
-                "Make each group one of the `variants`."
-            )
-    return grid
+def _each(lists: Lists) -> list[Options]:
+    return [dict(zip(lists, values, strict=True)) for values in itertools.product(*lists.values())]
 
 
-def _variants(given: Any, grid: Mapping[str, Any]) -> dict[str, Options]:
-    if not isinstance(given, dict | None):
-        raise InputError("`variants` must hold lines of the form 'name: {option: value}'.")
-    variants = {}
-    for name, options in (given or {}).items():
-        if not isinstance(name, str) or not name.strip() or not name.isprintable():
-            raise InputError(
-                f"A variant's name must be one line of text, not {name!r}. "
-                "Put quotes around a name such as 1 or off."
-            )
-        variants[name] = _options(f"Variant {name!r}", options)
-        for option in (option for option in variants[name] if option in grid):
-            raise InputError(
-                f"Variant {name!r} sets {option}, which `grid` sweeps. Keep it in one of them."
-            )
-    return variants
+def _combinations(lists: Lists) -> int:
+    return math.prod(map(len, lists.values()))
 
 
-def _seeds(given: Any) -> tuple[int, ...]:
-    if not isinstance(given, list):
-        check_count("`seeds`, unless it is a list,", given)
-        return tuple(range(given))
-    for seed in given:
-        check_count("Each of `seeds`", seed, minimum=0)
-    if not given or len(set(given)) < len(given):
-        raise InputError(f"`seeds` must list at least one seed, and each once, not {given}.")
-    return tuple(given)
-
-
-def _baseline(given: Any, grid: dict[str, list[Any]], variants: dict[str, Options]) -> Options:
-    if given is None:
-        return {}
-    baseline = flatten(given) if isinstance(given, dict) else {"variant": given}
-    axes = {"variant": list(variants), **grid}
-    for axis, value in baseline.items():
-        if axis not in axes:
-            raise InputError(f"`baseline` names {axis}, which `grid` does not sweep.")
-        texts = [value_text(choice) for choice in axes[axis]]
-        if value_text(value) not in texts:
-            raise InputError(
-                f"`baseline` asks for {axis} {value_text(value)}, but the study has "
-                f"{', '.join(texts) or 'none'}. Give a variant's name, or {{option: value}}."
-            )
-        baseline[axis] = axes[axis][texts.index(value_text(value))]
-    return baseline
+def _short_names(options: list[str]) -> dict[str, str]:
+    ends = {option: option.rpartition(".")[2] for option in options}
+    counts = Counter(ends.values())
+    return {option: end if counts[end] == 1 else option for option, end in ends.items()}

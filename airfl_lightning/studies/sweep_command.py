@@ -18,6 +18,7 @@ A study file:
   variants:                                 # optional; each runs on the whole grid
     paper: {}
     error-free: {aggregator: ErrorFree}
+  tune: {model.lr: [0.01, 0.03, 0.1]}       # optional, also in a variant; each scheme picks one
   seeds: 5                                  # a count or a list
   baseline: error-free                      # optional; or as {radio.num_antennas: 1}
 With `draws: 10000`, it gives the MSE over that many channel draws, without training."""

@@ -2,7 +2,8 @@
 
 import csv
 import io
-from collections.abc import Iterable, Iterator, Sequence
+import itertools
+from collections.abc import Collection, Iterable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
@@ -17,8 +18,12 @@ if TYPE_CHECKING:
     import pandas as pd
 
 STUDY_FILE, RESULTS_FILE, CURVES_FILE = "study.yaml", "results.csv", "curves.csv"
+TUNING_FILE = "tuning.csv"
+#: What a sweep writes afresh, and how each starts if it is ours, where a user may have one too.
+DERIVED_FILES = {RESULTS_FILE: "", CURVES_FILE: "", TUNING_FILE: "trial,"}
 SAMPLE = "mnist-sample"
-_TEXT_COLUMNS = ("trial", "scheme", "variant", "status", "dataset")
+_DATASET = "data.dataset"
+_TEXT_COLUMNS = ("trial", "scheme", "variant", "status", "dataset", "metric", "edge")
 # A spreadsheet takes text that starts with one of these for a formula, unless a quote leads.
 _NEEDS_QUOTE = ("=", "+", "-", "@", "\t", "\r", "\n", " ", "'")
 
@@ -31,11 +36,19 @@ class StudyTables:
         study: The study that the tables belong to.
         results: A row for each scheme and seed. Only a finished trial has figures.
         curves: A row for each round of each finished row of `results`.
+        tuning: A row for each candidate of each scheme, or None if nothing is tuned.
     """
 
     study: Study
     results: "pd.DataFrame"
     curves: "pd.DataFrame"
+    tuning: "pd.DataFrame | None" = None
+
+    @property
+    def logged(self) -> list[str]:
+        """The columns that trials log."""
+        columns = list(self.curves.columns)
+        return columns[columns.index("round") + 1 :]
 
     @property
     def grid(self) -> list[str]:
@@ -63,41 +76,53 @@ def read_study(folder: str | Path) -> StudyTables:
     results = _read(folder / RESULTS_FILE)
     # Typed as in the results, which also have the values whose trials have not finished.
     curves = _read(folder / CURVES_FILE, like=results)
-    return StudyTables(study, results, curves)
+    is_tuned = study.tuned_options and (folder / TUNING_FILE).is_file()
+    return StudyTables(study, results, curves, _read(folder / TUNING_FILE) if is_tuned else None)
 
 
-def write_tables(study: Study, trials: Sequence[Trial], out: Path) -> None:
-    """Write both tables afresh, for these trials alone."""
-    order = {point.scheme: index for index, point in enumerate(study.points())}
-    rows = sorted(
-        ((point, trial) for trial in trials for point in trial.points),
-        key=lambda row: (order[row[0].scheme], row[1].options["seed"]),
-    )
+def write_tables(
+    study: Study, trials: Sequence[Trial], out: Path, lost: Collection[str] = ()
+) -> None:
+    """Write both tables afresh, for these trials alone.
+
+    A scheme without trials is waiting for its tuning, or is among those whose tuning is `lost`.
+    """
+    of_scheme = {(p.scheme, t.options["seed"]): t for t in trials for p in t.points}
     options = _varying_options(study, trials)
-    summaries = {trial: trial.result() for trial in trials}
+    finals = {trial: trial.final_figures() for trial in trials if trial.result()}
     leading = ["trial", "scheme", "variant", *options, "seed", "status", "dataset"]
+    logged = [name for trial in finals for name in next(trial.metrics())]
     figures = ["accuracy", "loss"] * study.trains + ["mse", "total_channel_uses", "total_energy"]
+    figures = list(dict.fromkeys([*figures, *logged]))
+    metrics = list(dict.fromkeys(["round", *["loss", "accuracy"] * study.trains, "mse", *logged]))
     results, finished = [], []
-    for point, trial in rows:
-        summary, values = summaries[trial], _spread(trial.options) | point.coordinates
-        status = "finished" if summary else _unfinished_status(trial)
-        cells = [trial.name, point.scheme, point.variant, *(values.get(o, "") for o in options)]
-        cells += [values["seed"], status, values.get("data.dataset", "")]
+    for point, seed in itertools.product(study.points(), sorted(study.seeds)):
+        trial = of_scheme.get((point.scheme, seed))
+        values = (_spread(trial.options) if trial else {}) | point.coordinates
+        status = "failed" if point.scheme in lost else "pending"
+        if trial:
+            status = "finished" if trial in finals else _unfinished_status(trial)
+        cells = [trial.name if trial else "", point.scheme, point.variant]
+        cells += [*(values.get(o, "") for o in options), seed, status, values.get(_DATASET, "")]
         cells = [_cell(value) for value in cells]
-        final = {**summary["last_round"], "mse": summary["median_mse"]} if summary else {}
+        final = finals.get(trial, {}) if trial else {}
         results.append([*cells, *(final.get(name) for name in figures)])
-        if summary:
+        if trial and final:
             finished.append((cells, trial))
-    metrics = ["round", *["loss", "accuracy"] * study.trains, "mse"]
-    for _, trial in finished:
-        metrics += [name for name in next(_metrics(trial)) if name not in metrics]
     curves = (
         [*cells, *(row.get(name) for name in metrics)]
         for cells, trial in finished
-        for row in _metrics(trial)
+        for row in trial.metrics()
     )
-    _write(out / CURVES_FILE, [*leading, *metrics], curves)
-    _write(out / RESULTS_FILE, [*leading, *figures], results)
+    # A user's stage may log under a name that says what a trial is.
+    headings = {name: f"logged.{name}" if name in leading else name for name in figures + metrics}
+    _write(out / CURVES_FILE, [*leading, *map(headings.__getitem__, metrics)], curves)
+    _write(out / RESULTS_FILE, [*leading, *map(headings.__getitem__, figures)], results)
+
+
+def write_rows(file: Path, header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
+    """Write a table of options' values and text."""
+    _write(file, header, ([_cell(value) for value in row] for row in rows))
 
 
 def _spread(options: dict[str, Any]) -> dict[str, Any]:
@@ -110,18 +135,13 @@ def _varying_options(study: Study, trials: Sequence[Trial]) -> list[str]:
     named = dict.fromkeys(name for options in study.variants.values() for name in options)
     values = [_spread(trial.options) for trial in trials]
     varying = [name for name in named if len({value_text(v.get(name, "")) for v in values}) > 1]
-    return [*study.grid, *varying]
+    return list(dict.fromkeys([*study.grid, *varying, *study.tuned_options]))
 
 
 def _unfinished_status(trial: Trial) -> str:
     if trial.error:
         return "failed"
     return "stopped" if trial.folder.config.exists() else "pending"
-
-
-def _metrics(trial: Trial) -> Iterator[dict[str, str]]:
-    with trial.folder.metrics.open(encoding="utf-8", newline="") as file:
-        yield from csv.DictReader(file)
 
 
 def spreadsheet_safe(cell: Any) -> Any:
@@ -150,11 +170,15 @@ def _read(file: Path, like: "pd.DataFrame | None" = None) -> "pd.DataFrame":
     exact = {"float_precision": "round_trip"} if is_old else {}
     try:
         header = list(pd.read_csv(file, nrows=0).columns)
-        labels = [name for name in header[: header.index("dataset") + 1] if name != "seed"]
+        if file.name == TUNING_FILE:
+            labels = [name for name in header if name not in ("score", "winner")]
+            special = {"winner": "bool"}
+        else:
+            labels = [name for name in header[: header.index("dataset") + 1] if name != "seed"]
+            special = {"seed": "int64"} | ({} if like is None else {"round": "int64"})
         table = pd.read_csv(
             file,
-            dtype={name: str if name in labels else float for name in header}
-            | {"seed": "int64", "round": "int64"},
+            dtype={name: str if name in labels else float for name in header} | special,
             keep_default_na=False,  # A variant may be called NA.
             na_values={name: ["", "nan"] for name in header if name not in labels},
             **exact,
@@ -168,4 +192,4 @@ def _read(file: Path, like: "pd.DataFrame | None" = None) -> "pd.DataFrame":
                 numbers = column.replace("", "nan").map(float).astype(float)
                 whole = column.str.fullmatch(r"-?\d{1,15}").all()
                 table[name] = numbers.astype("int64") if whole else numbers
-    return table
+    return table.rename(columns=lambda name: name.removeprefix("'"))

@@ -1,11 +1,12 @@
 """The trials of a study, and which folder holds each."""
 
+import csv
 import hashlib
 import json
 import re
 import unicodedata
 from collections import Counter
-from collections.abc import Collection, Iterable, Sequence
+from collections.abc import Collection, Iterable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -16,9 +17,14 @@ from airfl_lightning.options import Options, with_defaults
 from airfl_lightning.run.folder import FREE_ON_RESUME, RunFolder, conflicts
 from airfl_lightning.studies.study import Point, Study
 
+TUNING_FOLDER = "tuning"
 _LONGEST_NAME_BYTES = 100
+# How a run says that its numbers have left the range of floating point.
+_DIVERGED = re.compile(r"diverged|is not finite")
 # The study's own files, and the names that Windows keeps for devices.
-_RESERVED = re.compile(r"(study\.yaml|results\.csv|curves\.csv|con|prn|aux|nul|(com|lpt)\d)(\..*)?")
+_RESERVED = re.compile(
+    r"(study\.yaml|(results|curves|tuning|summary)\.(csv|md)|con|prn|aux|nul|(com|lpt)\d)(\..*)?"
+)
 
 
 @dataclass(frozen=True)
@@ -46,17 +52,48 @@ class Trial:
     points: list[Point] = field(default_factory=list)
     error: str | None = None
 
+    @property
+    def study_folder(self) -> Path:
+        """What `name` is relative to."""
+        return self.folder.path.parents[self.name.count("/")]
+
     def result(self) -> dict[str, Any] | None:
-        """Its summary, if it has run to the end with the inputs that the study has now."""
+        """Its summary, if it has finished with the inputs that the study has now.
+
+        A callback such as `EarlyStopping` may have finished it before its last round.
+        """
+        summary = self._summary()
+        finished = summary.get("status") == "finished" and self.rounds_logged() == summary["round"]
+        return summary if finished else None
+
+    def diverged(self) -> bool:
+        """Whether it failed on a number that is not finite, as it would again."""
+        summary = self._summary()
+        return summary.get("status") == "failed" and bool(_DIVERGED.search(summary["error"]))
+
+    def metrics(self) -> Iterator[dict[str, str]]:
+        """The rows of its `metrics.csv`."""
+        with self.folder.metrics.open(encoding="utf-8", newline="") as file:
+            yield from csv.DictReader(file)
+
+    def final_figures(self) -> dict[str, float]:
+        """A finished trial's last logged value of each column, but the median of `mse`."""
+        summary = self.result() or {}
+        figures = dict(summary["last_round"])
+        if not next(self.metrics()).keys() <= {"round", *figures}:
+            logged = ((name, cell) for row in self.metrics() for name, cell in row.items() if cell)
+            figures = {name: float(cell) for name, cell in logged} | figures
+        figures |= {"round": summary["round"], "mse": summary.get("median_mse")}
+        return {name: value for name, value in figures.items() if value is not None}
+
+    def _summary(self) -> dict[str, Any]:
         summary = self.folder.read_summary() or {}
-        finished = (
-            summary.get("status") == "finished"
-            and summary.get("round") == self.options["rounds"]
+        is_current = (
+            summary.get("rounds") == self.options["rounds"]
             and summary.get("fingerprints") == self.fingerprints
             and self.folder.config.is_file()
-            and self.rounds_logged() == self.options["rounds"]
         )
-        return summary if finished else None
+        return summary if is_current else {}
 
     def why_unfinished(self) -> str:
         """Why a trial that ended without an error has no result."""
@@ -80,19 +117,24 @@ def plan_trials(study: Study, checked: Sequence[Sequence[Checked]], out: Path) -
         checked: For each of its points, for each of its seeds.
         out: The study's folder.
     """
-    points = study.points()
-    labels = [
-        # A trial is not named after a swept option that it does not use.
-        study.name(
-            point.variant, {k: v for k, v in point.coordinates.items() if uses(c.options, k)}
-        )
-        for point, (c, *_) in zip(points, checked, strict=True)
-    ]
+    return trials_of(study, list(zip(study.points(), checked, strict=True)), out)
+
+
+def trials_of(
+    study: Study, plan: Sequence[tuple[Point, Sequence[Checked]]], out: Path, prefix: str = ""
+) -> list[Trial]:
+    """Like `plan_trials`, for any points and seeds, with names that start with `prefix`."""
+    labels = []
+    for point, (first, *_) in plan:
+        # Named after its tuned values too, so that a new winner leaves the old one's runs alone.
+        values = point.coordinates | point.tuned
+        used = {option: value for option, value in values.items() if uses(first.options, option)}
+        labels.append(study.name(point.variant, used))
     names = folder_names(labels)
     trials: dict[str, Trial] = {}
-    for index, seed in enumerate(study.seeds):
-        for point, label, by_seed in zip(points, labels, checked, strict=True):
-            name, one = f"{names[label]}/seed={seed}", by_seed[index]
+    for of_seed in zip(*(by_seed for _, by_seed in plan), strict=True):
+        for (point, _), label, one in zip(plan, labels, of_seed, strict=True):
+            name = f"{prefix}{names[label]}/seed={one.options['seed']}"
             trial = Trial(name, RunFolder(out / name), one.options, one.fingerprints)
             trials.setdefault(_identity(one.options), trial).points.append(point)
     return list(trials.values())
@@ -119,18 +161,23 @@ def folder_names(labels: Iterable[str]) -> dict[str, str]:
     return names
 
 
-def adopt_earlier_runs(trials: Sequence[Trial], out: Path) -> list[Path]:
-    """Match the trials with the runs in `out`, and return the runs that are no longer wanted.
-
-    Nothing is changed if a trial's folder holds a run with other options or inputs. A run that is
-    wanted under a new name, as after the grid has gained an option, moves there.
-    """
+def refuse_changes(trials: Sequence[Trial]) -> None:
+    """Refuse a trial whose folder holds a run with other options or inputs."""
     for trial in trials:
         if trial.folder.config.exists() and (changes := _changes(trial, trial.folder)):
             raise InputError(
                 f"{trial.folder.path} holds a trial of a different study: {'; '.join(changes)}. "
                 "Undo the change, choose another --out, or delete the trials that it affects."
             )
+
+
+def adopt_earlier_runs(trials: Sequence[Trial], out: Path) -> list[Path]:
+    """Match the trials with the runs in `out`, and return the runs that are no longer wanted.
+
+    Nothing is changed if a trial's folder holds a run with other options or inputs. A run that is
+    wanted under a new name, as after the grid has gained an option, moves there.
+    """
+    refuse_changes(trials)
     wanted = {trial.folder.path for trial in trials}
     spare = [file.parent for file in sorted(out.glob("*/seed=*/config.yaml"))]
     spare = [path for path in spare if path not in wanted]
@@ -152,7 +199,10 @@ def adopt_earlier_runs(trials: Sequence[Trial], out: Path) -> list[Path]:
 def _changes(trial: Trial, folder: RunFolder) -> list[str]:
     # A run without a summary has its checksums in its checkpoint, and checks them on resuming.
     saved = (folder.read_summary() or {}).get("fingerprints", trial.fingerprints)
-    return conflicts(with_defaults(folder.saved_options(), trial.options), trial.options) or [
+    changes = conflicts(with_defaults(folder.saved_options(), trial.options), trial.options)
+    if "data.dataset" not in trial.options:  # Without training, a draw is stored as a round.
+        changes = [re.sub(r"^--rounds\b", "`draws`", change) for change in changes]
+    return changes or [
         f"the contents of --{option} {trial.options[option]} have changed"
         for option, fingerprint in trial.fingerprints.items()
         if saved.get(option) != fingerprint

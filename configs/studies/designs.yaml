@@ -1,20 +1,23 @@
-# Every design and aggregator on the same channels: airfl sweep configs/studies/designs.yaml --out DIR
+# Every design and aggregator on the same channels, each with its own best learning rate:
+# airfl sweep configs/studies/designs.yaml --out DIR
 base:
   data.dataset: mnist
-  test_every: 5
+  test_every: 50
 grid:
   radio.num_antennas: [1, 4]
 variants:
   uniform-forcing: {design: UniformForcing}
   fade-aware: {design: FadeAware}
-  truncated-inversion: {design: TruncatedInversion}
+  truncated-inversion: {design: TruncatedInversion, tune: {design.threshold: [0.2, 0.5]}}
   power-control: {design: PowerControl}
-  device-selection: {design: DeviceSelection}
-  loose-selection: {design: DeviceSelection, design.target_mse: 0.05}
+  device-selection: {design: DeviceSelection, tune: {design.target_mse: [0.01, 0.05]}}
   uplink-only: {design: UplinkOnly}
   resync: {resync_every: 10}
   ideal-downlink: {aggregator: IdealDownlink}
   digital: {aggregator: Digital}
   error-free: {aggregator: ErrorFree}
-seeds: 10
+tune:
+  model.lr: [0.01, 0.03, 0.1, 0.3]
+tuning: {seeds: 1}
+seeds: 5
 baseline: uniform-forcing

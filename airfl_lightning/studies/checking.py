@@ -1,0 +1,116 @@
+"""Checking every trial of a study, and its folder, before anything runs."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+from airfl_lightning.core.errors import InputError, SimulationError
+from airfl_lightning.options import Options
+from airfl_lightning.options.sections import PLUGINS, owner
+from airfl_lightning.run.folder import RunFolder
+from airfl_lightning.studies.runner import Runner
+from airfl_lightning.studies.study import VALIDATION, Point, Study
+from airfl_lightning.studies.tables import DERIVED_FILES, SAMPLE, STUDY_FILE
+from airfl_lightning.studies.trials import Checked, uses
+
+_DATASET = "data.dataset"
+#: Points, each with what checking it gave for each seed.
+Plan = list[tuple[Point, list[Checked]]]
+
+
+@dataclass(frozen=True)
+class Checker:
+    """Turns points into complete options, in the workers.
+
+    Attributes:
+        defaults: What the study's own options are laid over.
+        dataset: What `auto` stands for in the whole study.
+    """
+
+    study: Study
+    runner: Runner
+    defaults: Options
+    dataset: str = "auto"
+
+    def pinned(self, earlier: Study | None) -> "Checker":
+        """The same, with `auto` decided as it was for the folder, or else now."""
+        study = self.study
+        automatic = [point for point in study.points() if _dataset(point) == "auto"]
+        if not (study.trains and automatic):
+            return self
+        dataset = earlier.base.get(_DATASET) if earlier else None
+        if dataset not in ("mnist", SAMPLE):
+            ((_, (first,)),) = self._check(study.candidates(automatic[0])[:1], study.seeds[:1], {})
+            dataset = first.options[_DATASET]
+        if study.base.get(_DATASET, "auto") == "auto":
+            study = replace(study, base=study.base | {_DATASET: dataset})
+        return replace(self, study=study, dataset=dataset)
+
+    def reported(self, points: Sequence[Point]) -> Plan:
+        """Check points with the study's seeds."""
+        return self._check(points, self.study.seeds, {})
+
+    def candidates(self) -> Plan:
+        """Check every candidate with the tuning seeds, on held-out training data."""
+        study = self.study
+        points = [one for point in study.points() for one in study.candidates(point) if one.tuned]
+        return self._check(points, study.tuning.seeds, {VALIDATION: study.tuning.validation})
+
+    def _check(self, points: Sequence[Point], seeds: Sequence[int], last: Options) -> Plan:
+        calls: list[tuple[Any, ...]] = []
+        for point in points:
+            if self.study.trains:
+                pin = {_DATASET: self.dataset} if _dataset(point) == "auto" else {}
+                calls.append(([self.defaults, *point.layers, pin | last], seeds))
+            else:
+                calls.append((point.layers, seeds, self.study.draws))
+        found = {}
+        for ended in self.runner.map("check", calls):
+            for index, outcome in ended:
+                if outcome.error:
+                    kind, point = SimulationError if outcome.lost else InputError, points[index]
+                    name = self.study.name(point.variant, point.coordinates | point.tuned)
+                    raise kind(f"At {name}: {outcome.error}")
+                found[index] = outcome.value
+        return [(point, found[index]) for index, point in enumerate(points)]
+
+
+def require_used(study: Study, plan: Plan) -> None:
+    """Refuse a shared option that every point sets aside."""
+    for name in study.base | study.grid | study.tune:
+        if owner(name) in {*PLUGINS, "radio"} and (study.trains or name != "aggregator"):
+            if any(uses(by_seed[0].options, name) for _, by_seed in plan):
+                continue
+            raise InputError(f"--{name} would have no effect: no point of the study uses it.")
+
+
+def earlier_study(study: Study, out: Path) -> Study | None:
+    """The study that `out` holds. Refuses a folder in which something else would be replaced."""
+    if out.is_file():
+        raise InputError(f"--out {out} is a file, not a folder.")
+    if RunFolder(out).metrics.exists():
+        raise InputError(f"--out {out} holds a single run. Choose another folder.")
+    saved = out / STUDY_FILE
+    for name, start in {STUDY_FILE: "format_version:", **DERIVED_FILES}.items():
+        if (out / name).exists() and not (saved.exists() and _starts_with(out / name, start)):
+            raise InputError(f"--out {out} has a {name} that the sweep would overwrite.")
+    if not saved.exists():
+        return None
+    earlier = Study.from_file(saved)
+    if earlier.trains != study.trains:
+        kind = "with" if earlier.trains else "without"
+        raise InputError(f"--out {out} holds a study {kind} training. Choose another folder.")
+    return earlier
+
+
+def _starts_with(file: Path, text: str) -> bool:
+    try:
+        with file.open("rb") as binary:
+            return binary.read(len(text)) == text.encode()
+    except OSError:
+        return False
+
+
+def _dataset(point: Point) -> Any:
+    return next((layer[_DATASET] for layer in point.layers[::-1] if _DATASET in layer), "auto")
