@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
+from airfl_lightning.core import limits
 from airfl_lightning.core.errors import InputError, check_count, check_number
 
 # Beyond this, signals leave the range of single precision.
@@ -50,6 +51,7 @@ class Radio:
 
     def __post_init__(self) -> None:
         check_count("num_antennas", self.num_antennas)
+        limits.ANTENNAS.check("num_antennas", self.num_antennas)
         check_number("csi_error", self.csi_error, at_least=0)
         check_number("dropout", self.dropout, at_least=0, below=1)
         for name in ("server_power_dbw", "node_power_dbw", "server_noise_dbw", "node_noise_dbw"):
@@ -64,6 +66,7 @@ class Radio:
 
     def budget(self, num_nodes: int) -> LinkBudget:
         """The powers in watts for K nodes."""
+        limits.NODES.check("num_nodes", num_nodes)
         return LinkBudget(
             node_power=self._per_node_watts("node_power_dbw", num_nodes),
             server_power=10 ** (self.server_power_dbw / 10),

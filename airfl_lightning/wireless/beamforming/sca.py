@@ -4,7 +4,9 @@ from functools import lru_cache
 
 import numpy as np
 
+from airfl_lightning.core import limits
 from airfl_lightning.core.errors import check_count
+from airfl_lightning.core.memory import require_memory
 from airfl_lightning.core.randomness import Stream, generator
 from airfl_lightning.wireless.beamforming.solver import Complex, Real, Solver, batch_of_one
 from airfl_lightning.wireless.beamforming.threads import for_each_block
@@ -26,6 +28,7 @@ class SCA(Solver):
     def __init__(self, starts: int | None = None) -> None:
         if starts is not None:
             check_count("starts", starts)
+            limits.SOLVER_STARTS.check("starts", starts)
         self.starts = starts
 
     def solve(self, channels: Complex) -> Complex:
@@ -49,4 +52,5 @@ class SCA(Solver):
 @lru_cache(maxsize=16)
 def _directions(num_antennas: int, count: int) -> Real:
     """Fixed Gaussian directions as columns `[2N, count]`, real and imaginary parts in turn."""
+    require_memory("The solver's `starts`", 32 * count * num_antennas, "Give fewer.")
     return generator(0, Stream.SOLVER, 0).standard_normal((count, 2 * num_antennas)).T.copy()

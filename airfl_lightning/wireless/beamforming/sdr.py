@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from airfl_lightning.core import limits
 from airfl_lightning.core.errors import check_count
 from airfl_lightning.core.randomness import Stream, complex_normal, generator
 from airfl_lightning.wireless.beamforming.solver import Complex, Solver
@@ -18,6 +19,7 @@ class SDR(Solver):
 
     def __init__(self, samples: int = 200, seed: int = 0) -> None:
         check_count("samples", samples)
+        limits.SOLVER_STARTS.check("samples", samples)
         check_count("seed", seed, minimum=0)
         self.samples, self.seed = samples, seed
 

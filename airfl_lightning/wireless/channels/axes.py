@@ -12,6 +12,9 @@ from airfl_lightning.wireless.channels.formats import join_parts
 
 ORDER = ("round", "node", "antenna")
 _ROLES = (*ORDER, "complex")
+#: Names of axes whose entries add up to the channel. Their plurals work too.
+RAYS = ("path", "ray", "cluster", "tap")
+_MOST_AXES = 32  # NumPy's own limit.
 
 
 class Axis(NamedTuple):
@@ -20,22 +23,30 @@ class Axis(NamedTuple):
     name: str
     pick: str | None = None
 
+    @property
+    def is_summed(self) -> bool:
+        """Whether it lists rays."""
+        return self.name.removesuffix("s") in RAYS
+
 
 def parse_axes(option: str, text: str) -> list[Axis]:
     """Read a list such as `antenna,node[0:20],cell[1],round`."""
     axes = []
     for entry in re.split(r",(?![^\[]*\])", text.replace(" ", "")):
         match = re.fullmatch(r"(\w+)(?:\[(\d+(?:,\d+)*|\d*:\d*(?::[1-9]\d*)?)\])?", entry)
-        if not match:
+        if not match or re.search(r"\d{19}", entry):
             raise InputError(
                 f"{option} {text}: cannot read {entry!r}. Give names separated by commas, each "
                 "with an optional pick that counts from 0: name[3], name[0:20] or name[1,5,9]."
             )
         axes.append(Axis(match[1], match[2]))
     names = [axis.name for axis in axes]
+    if len(names) > _MOST_AXES:
+        raise InputError(f"{option} names {len(names)} axes, but at most {_MOST_AXES} are read.")
     if "node" not in names:
         raise InputError(
-            f"{option} {text} has no node axis. The names with a meaning are {', '.join(_ROLES)}."
+            f"{option} {text} has no node axis. "
+            f"The names with a meaning are {', '.join(_ROLES + RAYS)}."
         )
     for role in _ROLES:
         if names.count(role) > 1:
@@ -52,7 +63,10 @@ def infer_axes(array: NDArray[Any], num_nodes: int, num_antennas: int) -> list[A
         shape, parts = shape[:-1], [Axis("complex")]
     if len(shape) > len(ORDER):
         # With extra axes, the one left over may as well be cells or subcarriers as rounds.
-        raise InputError("it has more axes than node, antenna and round")
+        raise InputError(
+            "it has more axes than node, antenna and round. Name them all: pick one entry of "
+            f"each extra axis, as in subcarrier[0], or name it {RAYS[0]} to add up its rays"
+        )
     layouts = {}
     for node, antenna in itertools.permutations(range(len(shape)), 2):
         if (shape[node], shape[antenna]) == (num_nodes, num_antennas):
@@ -69,20 +83,30 @@ def infer_axes(array: NDArray[Any], num_nodes: int, num_antennas: int) -> list[A
     return [*map(Axis, *layouts.values()), *parts]
 
 
-def arrange(array: NDArray[Any], axes: list[Axis]) -> NDArray[Any]:
-    """The picked entries as `[round, node, antenna]`. Raises `InputError` with the reason."""
+def arrange(array: NDArray[Any], axes: list[Axis], has_phases: bool = True) -> NDArray[Any]:
+    """The picked entries as `[round, node, antenna]`, with rays summed.
+
+    Raises `InputError` with the reason.
+    """
     # MATLAB drops trailing axes of length 1, and adds one to a vector.
     if any(size != 1 for size in array.shape[len(axes) :]):
         raise InputError(f"it has {array.ndim} axes, but {len(axes)} are named")
     array = array.reshape((array.shape + (1,) * len(axes))[: len(axes)])
-    for position, (name, pick) in enumerate(axes):
+    for position, axis in enumerate(axes):
+        name, pick = axis
         if pick is not None:
             array = array.take(_picked(name, pick, array.shape[position]), axis=position)
-        if name not in _ROLES and array.shape[position] != 1:
+        if name in _ROLES or (size := array.shape[position]) == 1:
+            continue
+        if not axis.is_summed:
             raise InputError(
-                f"{name} is not one of {', '.join(_ROLES)} and has {array.shape[position]} "
-                f"entries, so pick one, as in {name}[0]"
+                f"{name} is not one of {', '.join(_ROLES)} and has {size} entries, so pick one, "
+                f"as in {name}[0], or name it {RAYS[0]} if its entries are rays that add up"
             )
+        if not has_phases:
+            raise InputError(f"the {size} entries of {name} cannot be added without their phases")
+        with np.errstate(invalid="ignore", over="ignore"):  # The caller names the node.
+            array = array.sum(position, np.result_type(array, np.float64), keepdims=True)
     names = [axis.name for axis in axes]
     sizes = dict(zip(names, array.shape, strict=True))
     present = [names.index(role) for role in _ROLES if role in names]
@@ -90,6 +114,8 @@ def arrange(array: NDArray[Any], axes: list[Axis]) -> NDArray[Any]:
     array = array.reshape([sizes.get(role, 1) for role in _ROLES])
     if "complex" not in names:
         return array[..., 0]
+    if not has_phases:
+        raise InputError("with these `units` its entries are magnitudes, with no complex axis")
     if np.iscomplexobj(array):
         raise InputError("its entries are complex already, so it has no complex axis")
     if sizes["complex"] != 2:

@@ -9,8 +9,12 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from airfl_lightning.core import limits
 from airfl_lightning.core.errors import InputError
 from airfl_lightning.core.seeding import is_built_in, seeded_globals
+
+# Beyond this, signals leave the range of single precision.
+LEVEL_LIMIT_DB = 300
 
 
 @dataclass(frozen=True, init=False, eq=False)
@@ -94,6 +98,7 @@ def checked_draw(
     model: ChannelModel, num_nodes: int, num_antennas: int, seed: int, round: int
 ) -> Channels:
     """Draw from a model that may be a user's own, and refuse a wrong type or size."""
+    check_size(num_nodes, num_antennas)
     with nullcontext() if is_built_in(model) else seeded_globals(seed, round):
         channels = model.draw(num_nodes, num_antennas, seed, round)
     source = f"`channel` {type(model).__name__}"
@@ -105,6 +110,26 @@ def checked_draw(
             f"`num_antennas` ask for {(num_nodes, num_antennas)}."
         )
     return channels
+
+
+def check_size(num_nodes: int, num_antennas: int) -> None:
+    """Refuse a round that is past the limits, before anything of its size is made."""
+    limits.NODES.check("num_nodes", num_nodes)
+    limits.ANTENNAS.check("num_antennas", num_antennas)
+    limits.CHANNEL_GAINS.check("`num_nodes` times `num_antennas`", num_nodes * num_antennas)
+
+
+def check_path_gain(causes: str, gain: NDArray[np.float64]) -> None:
+    """Refuse path gains `[..., K]` that cannot be simulated. `causes` names what set them."""
+    with np.errstate(divide="ignore", invalid="ignore"):
+        gain_db = 10 * np.log10(gain)
+    worst = np.unravel_index(np.abs(gain_db).argmax(), gain.shape)
+    if not abs(gain_db[worst]) <= LEVEL_LIMIT_DB + 1e-9:
+        level = "zero" if gain[worst] == 0 else f"{gain_db[worst]:.0f} dB"
+        raise InputError(
+            f"{causes} leave node {worst[-1]} a path gain of {level}. Real links have about -40 "
+            f"to -160 dB, and only -{LEVEL_LIMIT_DB} to {LEVEL_LIMIT_DB} dB can be simulated."
+        )
 
 
 def _frozen_copy(name: str, value: ArrayLike, dtype: type) -> NDArray[Any]:

@@ -1,13 +1,16 @@
 """Saving a run's channels in a file that `FromFile` replays bit for bit."""
 
+import math
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
+from airfl_lightning.core import limits
 from airfl_lightning.core.errors import InputError, check_count
 from airfl_lightning.core.files import atomic_write
+from airfl_lightning.core.memory import require_memory
 from airfl_lightning.wireless.channels.base import ChannelModel, checked_draw
 from airfl_lightning.wireless.channels.formats import open_variables
 from airfl_lightning.wireless.channels.variables import Variable
@@ -24,7 +27,7 @@ def export_channels(
     model: ChannelModel, file: str | Path, num_nodes: int, num_antennas: int, seed: int, rounds: int
 ) -> None:
     """Write rounds 1 to `rounds` to an .npz file, atomically. `FromFile(path=file)` replays it."""
-    check_count("rounds", rounds)
+    check_export(num_nodes, num_antennas, rounds)
     model.check(num_nodes, num_antennas, seed, rounds)
     recording: dict[str, Any] = {
         name: np.empty(shape, dtype)
@@ -39,6 +42,17 @@ def export_channels(
     recording[_FORMAT_VARIABLE] = _FORMAT
     with atomic_write(Path(file).expanduser()) as stream:
         np.savez_compressed(stream, **recording)
+
+
+def check_export(num_nodes: int, num_antennas: int, rounds: int) -> None:
+    """Refuse an export that is past the limit, or that would not fit in memory."""
+    check_count("rounds", rounds)
+    limits.EXPORTED_GAINS.check(
+        "`export_channels` with this many `rounds`", rounds * num_nodes * num_antennas
+    )
+    layout = _layout(rounds, num_nodes, num_antennas).values()
+    size = sum(math.prod(shape) * np.dtype(dtype).itemsize for shape, dtype in layout)
+    require_memory("`export_channels`", size, "Lower `rounds`.")
 
 
 def read_export(file: Path) -> Recording | None:

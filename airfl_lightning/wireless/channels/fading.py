@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 from airfl_lightning.core.errors import InputError, check_choice, check_count, check_number
 from airfl_lightning.core.randomness import Stream, complex_normal, generator
-from airfl_lightning.wireless.channels.base import ChannelModel, Channels
+from airfl_lightning.wireless.channels.base import ChannelModel, Channels, check_size
 from airfl_lightning.wireless.channels.geometry import (
     AXES,
     PAPER_AREA,
@@ -128,6 +128,7 @@ class Rician(ChannelModel):
         check_count("num_nodes", num_nodes)
         check_count("num_antennas", num_antennas)
         check_count("seed", seed, minimum=0)
+        check_size(num_nodes, num_antennas)
         positions = self._geometry.place(num_nodes, seed)
         path_gain = self._geometry.path_gain(positions)
         response = ones = np.ones((num_nodes, num_antennas), np.complex128)

@@ -7,30 +7,31 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from airfl_lightning.core.errors import InputError, check_count, check_number
+from airfl_lightning.core.errors import InputError, check_choice, check_count, check_number
 from airfl_lightning.wireless.channels.axes import ORDER
-from airfl_lightning.wireless.channels.base import ChannelModel, Channels
+from airfl_lightning.wireless.channels.base import ChannelModel, Channels, check_path_gain
 from airfl_lightning.wireless.channels.export import Recording, read_export
 from airfl_lightning.wireless.channels.stored_link import StoredLink, check_entries, size_mismatch
+from airfl_lightning.wireless.channels.units import MAGNITUDES, UNITS
 from airfl_lightning.wireless.channels.variables import Variable
 
 
 class FromFile(ChannelModel):
-    """Channels from a .npy, .npz or MATLAB file. The seed has no effect on them.
+    """Channels from a NumPy, MATLAB, HDF5 or CSV file. The seed has no effect on them.
 
     The file holds the amplitude coefficients that multiply the sent signal, path loss included.
     Without a separate downlink the link is reciprocal. A node's path gain is its mean power over
     the antennas and all the file's rounds. The file is read once, on construction.
 
     Args:
-        path: A .npy, .npz or .mat (v5 to v7.3) file. An exported file needs no other option.
+        path: A .npy, .npz, .mat (v5 to v7.3), HDF5 or CSV file. An export needs no other option.
         variable: The array to read, if the file has several. MATLAB's syntax, counted from 1,
             reaches into cells and structs, as in H{2} or data.user{1:20}.h, where each range
-            adds a leading axis.
+            adds a leading axis. In HDF5 it is a dataset's path, as in site/uplink.
         axes: The array's axes in order, as in node,antenna,round. An axis named complex holds real
-            and imaginary parts, and any other name marks an extra axis. Square brackets pick
-            entries, counted from 0, as in antenna,node[0:20],cell[1]. Needed unless the sizes
-            allow only one order.
+            and imaginary parts, one named path, ray, cluster or tap is summed, and any other name
+            marks an extra axis. Square brackets pick entries, counted from 0, as in
+            antenna,node[0:20],cell[1]. Needed unless the sizes allow only one order.
         imag_variable: The imaginary part, if it is an array of its own.
         imag_path: The file of the imaginary part, if it is another one.
         downlink_variable: The downlink's array.
@@ -43,6 +44,9 @@ class FromFile(ChannelModel):
         gain_db: A power gain on both directions, for files without path loss. The paper's nodes
             have about -69.
         repeat: Start again after the file's last round, or use a static channel in every round.
+        units: What the entries are: amplitude (coefficients), or magnitudes without a phase as
+            power (|h|^2), db (20 log10 |h|) or loss_db (its negative). If unset, amplitude, but
+            entries that look like decibels are refused.
     """
 
     def __init__(
@@ -60,7 +64,10 @@ class FromFile(ChannelModel):
         downlink_conjugated: bool = False,
         gain_db: float = 0.0,
         repeat: bool = False,
+        units: str | None = None,
     ) -> None:
+        if units is not None:
+            check_choice("units", units, UNITS)
         check_number("gain_db", gain_db, at_least=-300, at_most=300)
         self._file = Path(path).expanduser()
         self._gain_db = gain_db
@@ -81,6 +88,7 @@ class FromFile(ChannelModel):
                 f"does not apply to the export {self._file}, unless `variable` uplink "
                 "makes it an ordinary file",
                 axes=None if axes == ",".join(ORDER) else axes,
+                units=units if units in MAGNITUDES else None,
                 imag_variable=imag_variable,
                 imag_path=imag_path,
                 downlink_variable=downlink_variable,
@@ -89,7 +97,7 @@ class FromFile(ChannelModel):
             )
             return
 
-        uplink = StoredLink(Variable(self._file, variable), imag_path, imag_variable, axes)
+        uplink = StoredLink(Variable(self._file, variable), imag_path, imag_variable, axes, units)
         self._links.append(uplink)
         if downlink_path is None and downlink_variable is None:
             _refuse_any("needs `downlink_variable` or `downlink_path`", **downlink_details)
@@ -100,6 +108,7 @@ class FromFile(ChannelModel):
             downlink_imag_path,
             downlink_imag_variable,
             axes if downlink_axes is None else downlink_axes,
+            units,
         )
         if (imag_variable or imag_path) and not np.iscomplexobj(downlink.array):
             raise InputError(
@@ -138,7 +147,10 @@ class FromFile(ChannelModel):
         recording = self._recording
         if recording is None or recording["uplink"].shape[1:] != (num_nodes, num_antennas):
             build = self._from_links if self._export is None else self._from_export
-            self._recording = recording = _amplified(build(num_nodes, num_antennas), self._gain_db)
+            recording = _amplified(build(num_nodes, num_antennas), self._gain_db)
+            for name in ("uplink_path_gain", "downlink_path_gain"):
+                check_path_gain(f"`path` {self._file}, `units` and `gain_db`", recording[name])
+            self._recording = recording
         if (stored := len(recording["uplink"])) < rounds and not self._repeat:
             raise InputError(
                 f"`path` {self._file} has {stored} round{'s' * (stored > 1)}, but the run "
@@ -181,7 +193,8 @@ def _refuse_any(reason: str, **options: object) -> None:
 
 
 def _mean_power(link: NDArray[np.complex128]) -> NDArray[np.float64]:
-    return np.broadcast_to(np.mean(np.abs(link) ** 2, axis=(0, 2)), link.shape[:2])
+    with np.errstate(over="ignore"):  # `check_path_gain` names the node.
+        return np.broadcast_to(np.mean(np.abs(link) ** 2, axis=(0, 2)), link.shape[:2])
 
 
 def _amplified(recording: Recording, gain_db: float) -> Recording:

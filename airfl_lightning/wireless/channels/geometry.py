@@ -7,6 +7,7 @@ from numpy.typing import NDArray
 
 from airfl_lightning.core.errors import InputError, check_number
 from airfl_lightning.core.randomness import Stream, generator
+from airfl_lightning.wireless.channels.base import check_path_gain
 
 PAPER_SERVER_POSITION = (-50.0, 0.0, 10.0)
 PAPER_AREA = (0.0, 20.0, -10.0, 10.0)
@@ -66,12 +67,14 @@ class Geometry:
                 f"Node {distance_m.argmin()} stands at `server_position`, "
                 "where the path loss is undefined."
             )
-        gain = 10 ** (-self.reference_loss_db / 10) * distance_m**-self.path_loss_exponent
-        if not gain.all():
-            raise InputError(
-                "`reference_loss_db` and `path_loss_exponent` leave "
-                f"node {gain.argmin()} a path gain of zero."
-            )
+        with np.errstate(over="ignore", invalid="ignore"):
+            gain = 10 ** (-self.reference_loss_db / 10) * distance_m**-self.path_loss_exponent
+        check_path_gain(
+            f"`path_loss_exponent` {self.path_loss_exponent:g} and `reference_loss_db` "
+            f"{self.reference_loss_db:g}, at distances of {distance_m.min():.3g} to "
+            f"{distance_m.max():.3g} m,",
+            gain,
+        )
         return gain
 
     def array_response(

@@ -7,8 +7,13 @@ import numpy as np
 from numpy.typing import NDArray
 
 from airfl_lightning.core.errors import InputError
-from airfl_lightning.wireless.channels.axes import arrange, infer_axes, parse_axes
+from airfl_lightning.wireless.channels.axes import Axis, arrange, infer_axes, parse_axes
 from airfl_lightning.wireless.channels.formats import join_parts
+from airfl_lightning.wireless.channels.units import (
+    MAGNITUDES,
+    from_magnitudes,
+    refuse_apparent_decibels,
+)
 from airfl_lightning.wireless.channels.variables import Variable
 
 
@@ -20,21 +25,37 @@ class StoredLink:
     """
 
     def __init__(
-        self, source: Variable, imag_path: str | None, imag_variable: str | None, axes: str | None
+        self,
+        source: Variable,
+        imag_path: str | None,
+        imag_variable: str | None,
+        axes: str | None,
+        units: str | None = None,
     ) -> None:
         self.source = source
         self._axes_option = f"`{source.prefix}axes`"
         self._axes = None if axes is None else parse_axes(self._axes_option, axes)
-        self.array = source.read()
+        self._units = units
+        self.array, own_axes = source.read_with_axes()
+        if own_axes is not None:
+            if self._axes is None:
+                axes, self._axes = own_axes, parse_axes(self._axes_option, own_axes)
+            elif _contradicts(self._axes, own_axes):
+                raise InputError(
+                    f"{self._axes_option} {axes} contradicts the columns of {source}, "
+                    f"which give the axes {own_axes}."
+                )
         if imag_path is not None or imag_variable is not None:
             file = source.file if imag_path is None else Path(imag_path).expanduser()
             self.array = self._with_imaginary(
                 Variable(file, imag_variable, f"{source.prefix}imag_")
             )
+        if units in MAGNITUDES:
+            self.array = from_magnitudes(str(source), self.array, units)
         self._stored_shape = list(self.array.shape)
         if self._axes is not None:
             try:
-                self.array = arrange(self.array, self._axes)
+                self.array = arrange(self.array, self._axes, units not in MAGNITUDES)
             except InputError as reason:
                 raise self._refusal(f"{self._axes_option} {axes} does not fit", reason) from None
 
@@ -48,6 +69,8 @@ class StoredLink:
                 raise self._refusal(f"{self._axes_option} is needed for", reason) from None
         elif reason_for_size := size_mismatch(array, num_nodes, num_antennas):
             raise self._refusal(f"{self._axes_option} gives the wrong size for", reason_for_size)
+        if self._units is None:
+            refuse_apparent_decibels(str(self.source), array)
         check_entries(str(self.source), array)
         return array.astype(np.complex128, order="C", copy=False)
 
@@ -70,6 +93,12 @@ class StoredLink:
             f"{opening} {self.source}, of shape {self._stored_shape}: {reason}. "
             f"{self.source.file_contents()}"
         )
+
+
+def _contradicts(axes: list[Axis], own_axes: str) -> bool:
+    """Whether a list moves one of the axes that the file names. Renaming one is allowed."""
+    own = own_axes.split(",")
+    return any(name in own and own.index(name) != place for place, (name, _) in enumerate(axes))
 
 
 def size_mismatch(link: NDArray[Any], num_nodes: int, num_antennas: int) -> str:

@@ -10,9 +10,15 @@ import numpy as np
 from numpy.typing import NDArray
 
 from airfl_lightning.core.errors import InputError
-from airfl_lightning.wireless.channels.formats import Value, list_variables, open_variables
+from airfl_lightning.wireless.channels.formats import (
+    Value,
+    Variables,
+    list_variables,
+    open_variables,
+)
 
 _STEP = re.compile(r"\.\w+|\{[^{}]*\}|\([^()]*\)")
+_RANGE = re.compile(r"(\d{1,18})(?::(\d{1,18}))?")
 _NAME_AND_STEPS = re.compile(rf"([^.{{(]+)((?:{_STEP.pattern})*)")
 
 
@@ -37,10 +43,15 @@ class Variable:
 
     def read(self) -> NDArray[Any]:
         """The real or complex array, with its axes as NumPy or MATLAB shows them."""
+        return self.read_with_axes()[0]
+
+    def read_with_axes(self) -> tuple[NDArray[Any], str | None]:
+        """The array, and the names of its axes if the file gives them."""
         with open_variables(f"`{self.prefix}path`", self.file) as variables:
             try:
-                name, steps = self._split(list(variables))
-                return _follow(variables[name](), name, steps)
+                name, steps = self._split(variables)
+                value = variables[name]()
+                return _follow(value, name, steps), value.axes
             except _NoSuchArray as reason:
                 raise InputError(
                     f"`{self.prefix}variable` for {self.file}: {reason}. "
@@ -52,17 +63,19 @@ class Variable:
         with open_variables(f"`{self.prefix}path`", self.file) as variables:
             return list_variables(variables)
 
-    def _split(self, names: list[str]) -> tuple[str, list[str]]:
+    def _split(self, variables: Variables) -> tuple[str, list[str]]:
         if self.expression is None:
-            if len(names) != 1:
+            arrays = (name for name, read in variables.items() if not read().is_annotation)
+            if len(names := list(itertools.islice(arrays, 2))) != 1:
                 raise _NoSuchArray("name the variable to read")
             return names[0], []
-        if self.expression in names:
-            return self.expression, []
+        for name in (self.expression, self.expression.removeprefix("/")):
+            if name in variables:
+                return name, []
         match = _NAME_AND_STEPS.fullmatch(self.expression.replace(" ", ""))
         if not match:
             raise _NoSuchArray(f"{self.expression} is not of the form H, H{{2}} or s(1).field")
-        if match[1] not in names:
+        if match[1] not in variables:
             raise _NoSuchArray(f"there is no variable {match[1]}")
         return match[1], _STEP.findall(match[2])
 
@@ -122,7 +135,7 @@ def _subscripts(
         raise problem
     ranges, new_axes = [], []
     for subscript, size in zip(subscripts, sizes, strict=True):
-        match = re.fullmatch(r"(\d+)(?::(\d+))?", f"1:{size}" if subscript == ":" else subscript)
+        match = _RANGE.fullmatch(f"1:{size}" if subscript == ":" else subscript)
         if not match or not 1 <= (first := int(match[1])) <= int(match[2] or first) <= size:
             raise problem
         ranges.append(range(first - 1, int(match[2] or first)))
