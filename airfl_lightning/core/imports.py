@@ -10,7 +10,10 @@ from types import ModuleType
 from typing import Any
 
 from airfl_lightning.core.errors import InputError
+from airfl_lightning.core.memory import ran_out_of_memory
 
+#: Begins the name of every module that was loaded as `file.py`.
+FILE_MODULE_PREFIX = "airfl_user_"
 _first_seen: dict[str, tuple[ModuleSpec, bytes]] = {}
 
 
@@ -24,6 +27,8 @@ def import_object(option: str, path: str) -> Any:
         if hasattr(module, name):
             return getattr(module, name)
     except Exception as error:  # The user's module can fail in any way.
+        if ran_out_of_memory(error):
+            raise
         raise InputError(f"{option} {path}: {type(error).__name__}: {error}") from error
     raise InputError(f"{option} {path}: {module_name} has no {name}.")
 
@@ -32,6 +37,33 @@ def anchored(path: str) -> str:
     """The same import path with its file made absolute, so that it replays from any folder."""
     file, _, name = path.rpartition(":")
     return f"{Path(file).expanduser().absolute()}:{name}" if file.endswith(".py") else path
+
+
+def import_path(code: Any) -> str | None:
+    """The text from which another process could import this very class or function, if any."""
+    name = getattr(code, "__qualname__", "")
+    module = sys.modules.get(getattr(code, "__module__", ""))
+    if module is None or module.__spec__ is None or getattr(module, name, None) is not code:
+        return None
+    if module.__name__.startswith(FILE_MODULE_PREFIX):
+        file = Path(str(module.__file__))
+        is_current = file.is_file() and _module_name(file, file.read_bytes()) == module.__name__
+        return f"{file}:{name}" if is_current else None
+    package = module.__name__.partition(".")[0]
+    # A test runner or a notebook can register a module that no search would find.
+    findable = any(
+        finder.find_spec(package, None) for finder in sys.meta_path if hasattr(finder, "find_spec")
+    )
+    return f"{module.__name__}.{name}" if findable and package != "__main__" else None
+
+
+def is_installed(code: Any) -> bool:
+    """Whether a class or function belongs to Python, to a library or to this package."""
+    module = str(getattr(code, "__globals__", {}).get("__name__", code.__module__))
+    if module.partition(".")[0] in {*sys.stdlib_module_names, "airfl_lightning"} - {"__main__"}:
+        return True
+    folders = set(Path(getattr(sys.modules.get(module), "__file__", None) or "").parts)
+    return module != "__main__" and bool(folders & {"site-packages", "dist-packages"})
 
 
 def _import(module_name: str) -> ModuleType:
@@ -66,8 +98,7 @@ def _require_current(module: ModuleType) -> None:
 def _import_file(file: str) -> ModuleType:
     location = Path(file).expanduser().resolve()
     source = location.read_bytes()
-    # An edited file is another module, so that a notebook never runs its old code.
-    name = f"airfl_user_{hashlib.sha256(bytes(location) + source).hexdigest()[:12]}"
+    name = _module_name(location, source)
     if name not in sys.modules:
         spec = importlib.util.spec_from_file_location(name, location)
         assert spec is not None
@@ -79,3 +110,8 @@ def _import_file(file: str) -> ModuleType:
             del sys.modules[name]
             raise
     return sys.modules[name]
+
+
+def _module_name(file: Path, source: bytes) -> str:
+    # An edited file is another module, so that a notebook never runs its old code.
+    return FILE_MODULE_PREFIX + hashlib.sha256(bytes(file) + source).hexdigest()[:12]

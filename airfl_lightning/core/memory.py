@@ -1,9 +1,10 @@
 """How much memory this process can still take, and recognising that it ran out."""
 
-from contextlib import suppress
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
-from airfl_lightning.core.errors import InputError
+from airfl_lightning.core.errors import AirflError, InputError, SimulationError
 
 _EXHAUSTED = ("allocate memory", "out of memory", "not enough memory", "bad_alloc")
 # For each version: where it is mounted, and its names for limit, usage and reclaimable cache.
@@ -72,6 +73,19 @@ def ran_out_of_memory(error: BaseException) -> bool:
         isinstance(error, RuntimeError | OSError)
         and any(words in str(error).lower() for words in _EXHAUSTED)
     )
+
+
+@contextmanager
+def reporting_memory(advice: str = "") -> Iterator[None]:
+    """Turn a failed allocation into a message."""
+    try:
+        yield
+    except Exception as error:
+        if isinstance(error, AirflError) or not ran_out_of_memory(error):
+            raise
+        cause = str(error).strip().partition("\n")[0].rpartition("Allocator: ")[2].rstrip(".")
+        detail = f" ({cause[:200]})" if cause else ""
+        raise SimulationError(f"Ran out of memory{detail}. {advice}".rstrip()) from error
 
 
 def in_units(size: int) -> str:

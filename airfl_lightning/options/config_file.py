@@ -1,31 +1,48 @@
 """Config files: nested YAML on disk, options by their flag names in memory."""
 
-from collections.abc import Iterator, Mapping
+import os
+import re
+import textwrap
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
 import yaml
 
+from airfl_lightning.core import limits
 from airfl_lightning.core.errors import InputError
 from airfl_lightning.options import yaml_text
+from airfl_lightning.options.python_object import replay_notice
 from airfl_lightning.options.sections import PLUGINS, SECTIONS, owner
 
 FORMAT_VERSION = 1
 
 
+class FileOptions(dict[str, Any]):
+    """Options that remember which file gave them."""
+
+    file = ""
+
+
 def read_yaml(file: str | Path, role: str = "--config") -> dict[str, Any]:
     """A YAML file's top-level mapping. `role` says in errors what the file is for."""
     try:
-        document = yaml_text.load(Path(file).expanduser().read_bytes())
-    except OSError as error:
-        raise InputError(f"{role} {file}: {error.strerror}.") from error
+        with open(os.path.expanduser(file), "rb") as stream:
+            text = stream.read(limits.YAML_BYTES.most + 1)
+            size = max(len(text), os.fstat(stream.fileno()).st_size)
+    except (OSError, ValueError) as error:
+        raise InputError(f"{role} {file}: {getattr(error, 'strerror', error)}.") from error
+    limits.YAML_BYTES.check(f"{role} {file}", size)
+    try:
+        document = yaml_text.load(text)
     except yaml.MarkedYAMLError as error:
         line = f", line {error.problem_mark.line + 1}" if error.problem_mark else ""
         hint = " Indent with spaces, not tabs." if "\\t" in str(error.problem) else ""
         raise InputError(f"{role} {file}{line}: {error.problem}.{hint}") from error
-    except (yaml.YAMLError, ValueError) as error:
+    except (yaml.YAMLError, UnicodeError) as error:
         raise InputError(f"{role} {file} is not text in UTF-8 or UTF-16.") from error
-    if not isinstance(document, dict) or not all(isinstance(key, str) for key in document):
+    if not isinstance(document, dict) or not all(isinstance(k, str) and k for k in document):
         raise InputError(f"{role} {file} must hold lines of the form 'option: value'.")
     return document
 
@@ -40,9 +57,31 @@ def read_config(file: str | Path) -> dict[str, Any]:
             f"{FORMAT_VERSION}. Upgrade airfl-lightning."
         )
     try:
-        return flatten(document)
+        options = FileOptions(flatten(document))
     except InputError as error:
         raise InputError(f"--config {file}: {error}") from error
+    options.file = str(file)
+    return options
+
+
+@contextmanager
+def naming_files(layers: Sequence[Mapping[str, Any]]) -> Iterator[None]:
+    """Have an error about an option say which file gave it."""
+    try:
+        yield
+    except InputError as error:
+        # Later clauses only list or advise other options.
+        cause = re.split(r"(?<=\S)\. | \(", str(error))[0]
+        giver = {name: layer for layer in layers for name in layer}
+        sources = [
+            f"{name} is set in {layer.file}"
+            for name, layer in giver.items()
+            if isinstance(layer, FileOptions)
+            and re.search(rf"--{re.escape(name)}(?!\w|\.\w)", cause)
+        ]
+        if sources:
+            error.args = (f"{error} ({'; '.join(sources)}.)",)
+        raise
 
 
 def flatten(nested: Mapping[str, Any]) -> dict[str, Any]:
@@ -70,7 +109,8 @@ def to_yaml(options: Mapping[str, Any]) -> str:
         for key in path[:-1]:
             level = level.setdefault(key, {})
         level[path[-1]] = value
-    return yaml_text.dump(document)
+    notice = textwrap.wrap(replay_notice(options), 98)
+    return "".join(f"# {line}\n" for line in notice) + yaml_text.dump(document)
 
 
 def _leaves(name: str, value: Any) -> Iterator[tuple[str, Any]]:

@@ -19,7 +19,7 @@ def parse_flags(argv: Sequence[str]) -> list[dict[str, Any]]:
     words = ["--help" if word == "-h" else word for word in reversed(argv)]
     while words:
         word = words.pop()
-        if not word.startswith("--") or word == "--":
+        if not word.startswith("--") or word[2:3] in ("", "="):
             raise InputError(
                 f"Unexpected {word!r}: write options as --name value, and lists as '[1, 2]'."
             )

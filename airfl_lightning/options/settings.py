@@ -5,6 +5,7 @@ import re
 from dataclasses import dataclass
 from typing import Any, Literal
 
+from airfl_lightning.core import limits
 from airfl_lightning.core.errors import InputError, check_count, check_number
 from airfl_lightning.options.naming import with_flags
 
@@ -23,6 +24,7 @@ class RunSettings:
         checkpoint_every: Save a checkpoint every so many rounds.
         checkpoint_minutes: Save a checkpoint when this long has passed since the last.
         export_channels: Also write every round's channels to channels.npz in the run folder.
+        accept_edits: With --resume, go on although your own code was edited, and record that.
     """
 
     seed: int = 0
@@ -34,6 +36,7 @@ class RunSettings:
     checkpoint_every: int | None = None
     checkpoint_minutes: float = 5.0
     export_channels: bool = False
+    accept_edits: bool = False
 
     def __post_init__(self) -> None:
         check_count("--seed", self.seed, minimum=0)
@@ -44,6 +47,18 @@ class RunSettings:
             check_count("--checkpoint_every", self.checkpoint_every)
         if self.out is not None and not self.out.strip():
             raise InputError("--out must name a folder, but is empty.")
+        if self.accept_edits and not self.resume:
+            raise InputError("--accept_edits would have no effect without --resume.")
+
+    @property
+    def notice(self) -> str:
+        """What is allowed, since the run may be extended, but does nothing yet."""
+        if self.resync_every and self.resync_every > self.rounds:
+            return (
+                f"--resync_every {self.resync_every} has no effect in a run of "
+                f"--rounds {self.rounds}: it ends before the first resynchronisation."
+            )
+        return ""
 
 
 #: Trainer arguments that the run sets itself.
@@ -108,6 +123,7 @@ class TrainerSettings:
         from airfl_lightning.learning.guards import CORRUPTING
 
         check_count("--trainer.num_nodes", self.num_nodes)
+        limits.RANKS.check("--trainer.devices", self.devices)
         if self.max_time is not None and not re.fullmatch(r"\d+(:\d\d){3}", self.max_time):
             raise InputError(f"--trainer.max_time must be DD:HH:MM:SS, not {self.max_time!r}.")
         if str(self.precision) not in ("32", "32-true", "64", "64-true"):

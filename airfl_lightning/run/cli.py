@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 
 from airfl_lightning.core.errors import InputError
-from airfl_lightning.options import parse_flags, resolve, to_yaml
+from airfl_lightning.options import naming_files, parse_flags, resolve, to_yaml
 
 
 def main(argv: Sequence[str]) -> int:
@@ -18,7 +18,8 @@ def main(argv: Sequence[str]) -> int:
     if wants_config:
         if wants_config is not True:
             raise InputError("--print_config takes no value.")
-        print(to_yaml(resolve(*layers)), end="")
+        with naming_files(layers):
+            print(to_yaml(resolve(*layers)), end="")
         return 0
     from airfl_lightning.run.training import train
 

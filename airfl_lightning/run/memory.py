@@ -4,19 +4,16 @@ import math
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass
-from pathlib import Path
 
-import psutil
 import torch
 from torch import nn
 
 from airfl_lightning.core.errors import InputError
+from airfl_lightning.core.memory import available_memory, shared_memory, ulimit_headroom
 from airfl_lightning.data import DataSummary
 from airfl_lightning.learning import Recipe
 from airfl_lightning.options import Options
 from airfl_lightning.run.ranks import Layout
-
-_CGROUP_ROOT = Path("/sys/fs/cgroup")
 
 
 @dataclass(frozen=True)
@@ -58,15 +55,17 @@ class RunSize:
     def check(self, network: nn.Module | None, bytes_per_sample: int = 0) -> None:
         """Raise `InputError` with the estimate if it is more than there is."""
         parts = self.estimate(network, bytes_per_sample)
+        own = sum(parts.values())
         if self.layout.gpus:
-            needed, free = sum(parts.values()), torch.cuda.mem_get_info(self.layout.gpu)[0]
+            budgets = [(own, torch.cuda.mem_get_info(self.layout.gpu)[0], "on the GPU")]
         else:
-            needed, free = sum(parts.values()) * self.layout.local_size, available_bytes()
-        if needed > free:
+            budgets = [(own * self.layout.local_size, shared_memory(), "here")]
+            budgets += [(own, free, "under ulimit") for free in ulimit_headroom()]
+        for needed, free, where in (budget for budget in budgets if budget[0] > budget[1]):
             largest = max(parts, key=parts.__getitem__)
             raise InputError(
-                f"This run needs about {needed / 2**30:,.1f} GiB of memory, but "
-                f"{free / 2**30:,.1f} GiB are available. The largest part is {largest}."
+                f"This run needs about {min(needed, 10**30) / 2**30:,.1f} GiB of memory, but "
+                f"{free / 2**30:,.1f} GiB are available {where}. The largest part is {largest}."
             )
 
 
@@ -78,12 +77,5 @@ def blueprint(make_network: Callable[[], nn.Module]) -> nn.Module | None:
 
 
 def available_bytes() -> int:
-    """Free memory, or the limit of this container or cluster job if that is lower."""
-    limits = [int(psutil.virtual_memory().available)]
-    with suppress(OSError):
-        own = Path(Path("/proc/self/cgroup").read_text().strip().rpartition(":/")[2])
-        files = [_CGROUP_ROOT / group / "memory.max" for group in (own, *own.parents)]
-        for file in [*files, _CGROUP_ROOT / "memory" / "memory.limit_in_bytes"]:
-            with suppress(OSError, ValueError):
-                limits.append(int(file.read_text()))
-    return min(limits)
+    """Free memory, or what `ulimit`, this container or this cluster job leaves if that is less."""
+    return available_memory()

@@ -20,7 +20,9 @@ from airfl_lightning.core.errors import InputError
 from airfl_lightning.core.imports import import_object
 from airfl_lightning.learning import NodeShardingStrategy
 from airfl_lightning.learning.guards import check_trainer
+from airfl_lightning.options.python_object import loaded, objects_in
 from airfl_lightning.options.settings import FIXED_TRAINER_ARGUMENTS, TrainerSettings
+from airfl_lightning.run.lightning_twin import in_our_package
 from airfl_lightning.run.ranks import Layout
 
 
@@ -92,18 +94,19 @@ def make_trainer(
 
 def user_objects(settings: TrainerSettings) -> tuple[list[Callback], list[Logger]]:
     """The callbacks and loggers that the options add."""
-    callbacks = _instantiate("callbacks", settings.callbacks, "callbacks", Callback)
+    callbacks = _instantiate("trainer.callbacks", settings.callbacks, "callbacks", Callback)
     if any(isinstance(callback, Checkpoint) for callback in callbacks):
         raise InputError(
             "--trainer.callbacks: a run saves its own checkpoints (--checkpoint_every)."
         )
-    return callbacks, _instantiate("logger", settings.logger, "loggers", Logger)
+    return callbacks, _instantiate("trainer.logger", settings.logger, "loggers", Logger)
 
 
 @contextmanager
 def quiet_lightning() -> Iterator[None]:
     """Hide Lightning's notices, tips and guesses; its real warnings still show."""
-    loggers = [logging.getLogger(name) for name in ("pytorch_lightning", "lightning_fabric")]
+    packages = ("pytorch_lightning", "lightning_fabric", "lightning.pytorch", "lightning.fabric")
+    loggers = [logging.getLogger(name) for name in packages]
     levels = [logger.level for logger in loggers]
     try:
         for logger in loggers:
@@ -120,24 +123,33 @@ def quiet_lightning() -> Iterator[None]:
 def _instantiate(option: str, specs: Any, package: str, base: type) -> list[Any]:
     objects = []
     for spec in [] if specs is None else specs if isinstance(specs, list) else [specs]:
-        spec = {"class_path": spec} if isinstance(spec, str) else spec
-        if not isinstance(spec, dict) or spec.keys() - {"init_args"} != {"class_path"}:
+        name, made, arguments = _read_entry(option, spec, package)
+        kind = made if isinstance(made, type) else type(made)
+        ancestors = {parent.__name__ for parent in kind.__mro__ if "lightning" in parent.__module__}
+        if base.__name__ not in ancestors:
+            raise InputError(f"--{option} {name} is not a Lightning {base.__name__}.")
+        if ancestors & _MEDDLING:
             raise InputError(
-                f"--trainer.{option} takes entries of class_path and init_args, not {spec!r}. "
-                "They add to the run's own."
-            )
-        path = str(spec["class_path"])
-        path = path if "." in path else f"pytorch_lightning.{package}.{path}"
-        kind = import_object(f"--trainer.{option}", path)
-        if not (isinstance(kind, type) and issubclass(kind, base)):
-            raise InputError(f"--trainer.{option} {path} is not a Lightning {base.__name__}.")
-        if _MEDDLING.intersection(parent.__name__ for parent in kind.__mro__):
-            raise InputError(
-                f"--trainer.{option} {path} is refused: it would change the weights or the "
+                f"--{option} {name} is refused: it would change the weights or the "
                 "learning rate as if the K replicas were one model."
             )
         try:
-            objects.append(kind(**(spec.get("init_args") or {})))
+            objects.append(in_our_package(made(**arguments) if made is kind or arguments else made))
         except Exception as error:  # A user's own class can fail in any way.
-            raise InputError(f"--trainer.{option} {path}: {error}") from error
+            raise InputError(f"--{option} {name}: {error}") from error
     return objects
+
+
+def _read_entry(option: str, spec: Any, package: str) -> tuple[str, Any, dict[str, Any]]:
+    """An entry's name, its class or instance, and the arguments for a class."""
+    spec = {"class_path": spec} if isinstance(spec, str) else spec
+    if not isinstance(spec, dict) or spec.keys() - {"init_args"} != {"class_path"}:
+        raise InputError(
+            f"--{option} takes entries of class_path and init_args, not {spec!r}. "
+            "They add to the run's own."
+        )
+    name, arguments = spec["class_path"], loaded(option, spec.get("init_args") or {})
+    if any(objects_in(name)):
+        return name, loaded(option, name), arguments
+    path = str(name) if "." in str(name) else f"pytorch_lightning.{package}.{name}"
+    return path, import_object(f"--{option}", path), arguments
