@@ -2,15 +2,25 @@
 
 import math
 from dataclasses import dataclass
+from typing import Any, ClassVar
 
 import numpy as np
 from numpy.typing import NDArray
 
 from airfl_lightning.core import limits
 from airfl_lightning.core.errors import InputError, check_count, check_number
+from airfl_lightning.wireless.channels.base import LEVEL_LIMIT_DB
 
-# Beyond this, signals leave the range of single precision.
-_LEVEL_LIMIT_DBW = 300
+#: Boltzmann's constant times the 290 K at which noise figures are defined: about -174 dBm/Hz.
+THERMAL_NOISE_DBW_PER_HZ = 10 * math.log10(1.380649e-23 * 290)
+
+# Objects of their own, so that `is` tells a default from the same number given by the caller.
+_PAPER_DBW: dict[str, Any] = {
+    "server_power_dbw": float("10"),
+    "node_power_dbw": float("0"),
+    "server_noise_dbw": float("-50"),
+    "node_noise_dbw": float("-50"),
+}
 
 
 @dataclass(frozen=True)
@@ -31,6 +41,9 @@ class LinkBudget:
 class Radio:
     """Antennas, powers and impairments. The defaults are the paper's.
 
+    Give each level in one unit only. Its `_dbw` attribute is None if it came in another, so read
+    powers from `budget`.
+
     Args:
         num_antennas: Antennas at the server (N).
         server_power_dbw: The server's limit on mean transmit power.
@@ -39,43 +52,113 @@ class Radio:
         node_noise_dbw: Noise power at each node: one value, or a list of K; -inf for none.
         csi_error: Variance of the channel estimates' error, relative to the path gain.
         dropout: Probability that a node sends nothing in a round. It still listens.
+        server_power_dbm: Instead of server_power_dbw; 30 dBm is 0 dBW.
+        node_power_dbm: Instead of node_power_dbw.
+        server_noise_dbm: Instead of server_noise_dbw.
+        node_noise_dbm: Instead of node_noise_dbw.
+        bandwidth_hz: Channel uses a second. It turns airtime and energy into seconds and joules,
+            and sets the noise of a receiver that has a noise figure.
+        server_noise_figure_db: Instead of server_noise_dbw: how far the noise lies above the
+            thermal noise in bandwidth_hz.
+        node_noise_figure_db: The same instead of node_noise_dbw: one value, or a list of K.
+
+    Example:
+        >>> radio = Radio(node_power_dbm=20, bandwidth_hz=1e6)
+        >>> radio.budget(2).node_power.tolist()
+        [0.1, 0.1]
+        >>> radio.seconds_and_joules(channel_uses=5000, energy=500)
+        (0.005, 0.0005)
     """
 
     num_antennas: int = 4
-    server_power_dbw: float = 10.0
-    node_power_dbw: float | list[float] = 0.0
-    server_noise_dbw: float = -50.0
-    node_noise_dbw: float | list[float] = -50.0
+    server_power_dbw: float | None = _PAPER_DBW["server_power_dbw"]
+    node_power_dbw: float | list[float] | None = _PAPER_DBW["node_power_dbw"]
+    server_noise_dbw: float | None = _PAPER_DBW["server_noise_dbw"]
+    node_noise_dbw: float | list[float] | None = _PAPER_DBW["node_noise_dbw"]
     csi_error: float = 0.0
     dropout: float = 0.0
+    server_power_dbm: float | None = None
+    node_power_dbm: float | list[float] | None = None
+    server_noise_dbm: float | None = None
+    node_noise_dbm: float | list[float] | None = None
+    bandwidth_hz: float | None = None
+    server_noise_figure_db: float | None = None
+    node_noise_figure_db: float | list[float] | None = None
+
+    #: The ways to state each level, of which at most one may be given. The first has the default.
+    alternatives: ClassVar[dict[str, tuple[str, ...]]] = {
+        "server_power": ("server_power_dbw", "server_power_dbm"),
+        "node_power": ("node_power_dbw", "node_power_dbm"),
+        "server_noise": ("server_noise_dbw", "server_noise_dbm", "server_noise_figure_db"),
+        "node_noise": ("node_noise_dbw", "node_noise_dbm", "node_noise_figure_db"),
+    }
 
     def __post_init__(self) -> None:
         check_count("num_antennas", self.num_antennas)
         limits.ANTENNAS.check("num_antennas", self.num_antennas)
         check_number("csi_error", self.csi_error, at_least=0)
         check_number("dropout", self.dropout, at_least=0, below=1)
-        for name in ("server_power_dbw", "node_power_dbw", "server_noise_dbw", "node_noise_dbw"):
-            for level in np.ravel(getattr(self, name)).tolist():
-                if not ("noise" in name and level == -math.inf):
-                    check_number(
-                        f"{name}",
-                        level,
-                        at_least=-_LEVEL_LIMIT_DBW,
-                        at_most=_LEVEL_LIMIT_DBW,
-                    )
+        if self.bandwidth_hz is not None:
+            check_number("bandwidth_hz", self.bandwidth_hz, at_least=1, at_most=1e15)
+        for level, (in_dbw, *others) in self.alternatives.items():
+            replaced = any(getattr(self, name) is not None for name in others)
+            if replaced and getattr(self, in_dbw) is _PAPER_DBW[in_dbw]:
+                object.__setattr__(self, in_dbw, None)
+            self._check_level(self._stated(level))
 
     def budget(self, num_nodes: int) -> LinkBudget:
         """The powers in watts for K nodes."""
         limits.NODES.check("num_nodes", num_nodes)
         return LinkBudget(
-            node_power=self._per_node_watts("node_power_dbw", num_nodes),
-            server_power=10 ** (self.server_power_dbw / 10),
-            server_noise=10 ** (self.server_noise_dbw / 10),
-            node_noise=self._per_node_watts("node_noise_dbw", num_nodes),
+            node_power=self._per_node_watts("node_power", num_nodes),
+            server_power=self._server_watts("server_power"),
+            server_noise=self._server_watts("server_noise"),
+            node_noise=self._per_node_watts("node_noise", num_nodes),
         )
 
-    def _per_node_watts(self, name: str, num_nodes: int) -> NDArray[np.float64]:
-        levels_dbw = np.asarray(getattr(self, name), dtype=np.float64)
+    def seconds_and_joules(self, channel_uses: float, energy: float) -> tuple[float, float] | None:
+        """Airtime, and energy in watts times channel uses, in SI units; None without a bandwidth.
+
+        A complex channel use lasts `1 / bandwidth_hz`.
+        """
+        if self.bandwidth_hz is None:
+            return None
+        return channel_uses / self.bandwidth_hz, energy / self.bandwidth_hz
+
+    def _stated(self, level: str) -> str:
+        """The one argument that gives a level."""
+        names = self.alternatives[level]
+        given = [name for name in names if getattr(self, name) is not None]
+        if len(given) > 1:
+            raise InputError(f"`{given[0]}` and `{given[1]}` set the same thing: give only one.")
+        if not given:
+            raise InputError(f"Give one of {', '.join(f'`{name}`' for name in names)}.")
+        return given[0]
+
+    def _check_level(self, name: str) -> None:
+        is_figure, values = name.endswith("figure_db"), getattr(self, name)
+        if name.startswith("server") and np.ndim(values):
+            raise InputError(f"`{name}` must be one number, not {values!r}.")
+        lowest = 0 if is_figure else -LEVEL_LIMIT_DB
+        for value in np.ravel(values).tolist():
+            if is_figure or "noise" not in name or value != -math.inf:
+                check_number(name, value, at_least=lowest, at_most=LEVEL_LIMIT_DB)
+        if is_figure and self.bandwidth_hz is None:
+            raise InputError(f"`{name}` needs `bandwidth_hz` to set the noise.")
+
+    def _zero_dbw(self, name: str) -> float:
+        """The level in dBW that a value of 0 stands for."""
+        if name.endswith("figure_db") and self.bandwidth_hz is not None:
+            return THERMAL_NOISE_DBW_PER_HZ + 10 * math.log10(self.bandwidth_hz)
+        return -30 if name.endswith("dbm") else 0
+
+    def _server_watts(self, level: str) -> float:
+        name = self._stated(level)
+        return 10 ** ((getattr(self, name) + self._zero_dbw(name)) / 10)
+
+    def _per_node_watts(self, level: str, num_nodes: int) -> NDArray[np.float64]:
+        name = self._stated(level)
+        levels_dbw = np.asarray(getattr(self, name), dtype=np.float64) + self._zero_dbw(name)
         if levels_dbw.shape not in ((), (num_nodes,)):
             raise InputError(
                 f"`{name}` lists {levels_dbw.size} values for {num_nodes} nodes: "

@@ -75,6 +75,10 @@ class Rician(ChannelModel):
         positions: One [x, y, z] in metres for each node, instead of random positions.
         reference_loss_db: The path loss at 1 m (C_0). A loss of 30 dB is a gain of 0.001.
         path_loss_exponent: The power of the distance by which the loss grows (kappa).
+        radius_m: Place the nodes at random in a disc of this radius around the server, at z = 0,
+            instead of in area.
+        inner_radius_m: Keep them at least this far from the disc's centre, which makes a ring.
+        shadowing_db: The standard deviation of log-normal shadowing, drawn once for each node.
     """
 
     def __init__(
@@ -90,6 +94,9 @@ class Rician(ChannelModel):
         positions: list[list[float]] | None = None,
         reference_loss_db: float = 30.0,
         path_loss_exponent: float = 2.2,
+        radius_m: float | None = None,
+        inner_radius_m: float = 0.0,
+        shadowing_db: float = 0.0,
     ) -> None:
         check_number("k_factor", k_factor, at_least=0)
         check_number("correlation", correlation, at_least=-1, at_most=1)
@@ -99,7 +106,14 @@ class Rician(ChannelModel):
             raise InputError("`line_of_sight` ula has no effect at `k_factor` 0.")
         self._reciprocal = reciprocal
         self._geometry = Geometry(
-            server_position, area, positions, reference_loss_db, path_loss_exponent
+            server_position,
+            area,
+            positions,
+            reference_loss_db,
+            path_loss_exponent,
+            radius_m,
+            inner_radius_m,
+            shadowing_db,
         )
         self._uplink = _Scattering(Stream.UPLINK_FADING, correlation)
         self._downlink = _Scattering(Stream.DOWNLINK_FADING, correlation)
@@ -130,7 +144,7 @@ class Rician(ChannelModel):
         check_count("seed", seed, minimum=0)
         check_size(num_nodes, num_antennas)
         positions = self._geometry.place(num_nodes, seed)
-        path_gain = self._geometry.path_gain(positions)
+        path_gain = self._geometry.shadowed(self._geometry.path_gain(positions), seed)
         response = ones = np.ones((num_nodes, num_antennas), np.complex128)
         if self._array:
             response = self._geometry.array_response(positions, num_antennas, *self._array)
@@ -152,6 +166,10 @@ class Rayleigh(Rician):
         positions: One [x, y, z] in metres for each node, instead of random positions.
         reference_loss_db: The path loss at 1 m (C_0). A loss of 30 dB is a gain of 0.001.
         path_loss_exponent: The power of the distance by which the loss grows (kappa).
+        radius_m: Place the nodes at random in a disc of this radius around the server, at z = 0,
+            instead of in area.
+        inner_radius_m: Keep them at least this far from the disc's centre, which makes a ring.
+        shadowing_db: The standard deviation of log-normal shadowing, drawn once for each node.
     """
 
     def __init__(
@@ -163,6 +181,9 @@ class Rayleigh(Rician):
         positions: list[list[float]] | None = None,
         reference_loss_db: float = 30.0,
         path_loss_exponent: float = 2.2,
+        radius_m: float | None = None,
+        inner_radius_m: float = 0.0,
+        shadowing_db: float = 0.0,
     ) -> None:
         super().__init__(
             k_factor=0.0,
@@ -173,6 +194,9 @@ class Rayleigh(Rician):
             positions=positions,
             reference_loss_db=reference_loss_db,
             path_loss_exponent=path_loss_exponent,
+            radius_m=radius_m,
+            inner_radius_m=inner_radius_m,
+            shadowing_db=shadowing_db,
         )
 
 

@@ -15,7 +15,7 @@ AXES = ("x", "y", "z")
 
 
 class Geometry:
-    """A server, nodes at given or uniformly random positions, and log-distance path loss."""
+    """A server, nodes at given or uniformly random positions, path loss and shadowing."""
 
     def __init__(
         self,
@@ -24,6 +24,9 @@ class Geometry:
         positions: Sequence[Sequence[float]] | None,
         reference_loss_db: float,
         path_loss_exponent: float,
+        radius_m: float | None = None,
+        inner_radius_m: float = 0.0,
+        shadowing_db: float = 0.0,
     ) -> None:
         self.server_position = _metres("`server_position`", server_position, *AXES)
         self.area = _metres("`area`", area, "x_min", "x_max", "y_min", "y_max")
@@ -32,10 +35,23 @@ class Geometry:
                 f"`area` is [x_min, x_max, y_min, y_max], but in {self.area.tolist()} "
                 "a minimum exceeds its maximum."
             )
+        placements = {
+            "area": tuple(self.area) != PAPER_AREA,
+            "radius_m": radius_m is not None,
+            "positions": positions is not None,
+        }
+        if len(given := [name for name, is_given in placements.items() if is_given]) > 1:
+            raise InputError(f"`{given[0]}` has no effect with `{given[1]}`: drop one.")
+        if radius_m is not None:
+            check_number("radius_m", radius_m, above=0, at_most=1e12)
+        elif inner_radius_m != 0:
+            raise InputError("`inner_radius_m` needs `radius_m`.")
+        check_number("inner_radius_m", inner_radius_m, at_least=0, at_most=radius_m)
+        check_number("shadowing_db", shadowing_db, at_least=0, at_most=50)
+        self.radius_m, self.inner_radius_m = radius_m, inner_radius_m
+        self.shadowing_db = shadowing_db
         self.positions = None
         if positions is not None:
-            if tuple(self.area) != PAPER_AREA:
-                raise InputError("`area` has no effect with `positions`: drop one.")
             self.positions = np.array(
                 [
                     _metres(f"node {node} of `positions`", position, *AXES)
@@ -50,8 +66,7 @@ class Geometry:
     def place(self, num_nodes: int, seed: int) -> NDArray[np.float64]:
         """Positions `[K, 3]` in metres. For one seed, node k's does not depend on K."""
         if self.positions is None:
-            rng = generator(seed, Stream.PLACEMENT)
-            ground = rng.uniform(self.area[::2], self.area[1::2], (num_nodes, 2))
+            ground = self._ground(num_nodes, generator(seed, Stream.PLACEMENT))
             return np.column_stack([ground, np.zeros(num_nodes)])
         if len(self.positions) != num_nodes:
             raise InputError(
@@ -77,6 +92,13 @@ class Geometry:
         )
         return gain
 
+    def shadowed(self, path_gain: NDArray[np.float64], seed: int) -> NDArray[np.float64]:
+        """The gains times log-normal shadowing. For one seed, node k's does not depend on K."""
+        levels_db = generator(seed, Stream.SHADOWING).normal(0, self.shadowing_db, len(path_gain))
+        gain = path_gain * 10 ** (levels_db / 10)
+        check_path_gain("The path loss and `shadowing_db`", gain)
+        return gain
+
     def array_response(
         self,
         positions: NDArray[np.float64],
@@ -91,6 +113,15 @@ class Geometry:
         offset = positions - self.server_position
         cosine = offset[:, AXES.index(axis)] / np.linalg.norm(offset, axis=1)
         return np.exp(2j * np.pi * spacing_wavelengths * np.outer(cosine, np.arange(num_antennas)))
+
+    def _ground(self, num_nodes: int, rng: np.random.Generator) -> NDArray[np.float64]:
+        if self.radius_m is None:
+            return rng.uniform(self.area[::2], self.area[1::2], (num_nodes, 2))
+        # The squared radius is uniform, so that equal areas are equally likely.
+        low, high = (self.inner_radius_m**2, 0), (self.radius_m**2, 2 * np.pi)
+        squared, angle = rng.uniform(low, high, (num_nodes, 2)).T
+        offset = np.sqrt(squared)[:, None] * np.column_stack([np.cos(angle), np.sin(angle)])
+        return self.server_position[:2] + offset
 
 
 def _metres(option: str, values: Sequence[float], *names: str) -> NDArray[np.float64]:

@@ -39,6 +39,7 @@ CASES = [
     *((name, {}) for name in MODELS),
     ("Rician", {"line_of_sight": "ula", "correlation": 0.9}),
     ("Rayleigh", {"reciprocal": True, "correlation": -0.5}),
+    ("Rayleigh", {"radius_m": 200, "inner_radius_m": 10, "shadowing_db": 8}),
     ("FromFile", {"downlink_variable": "G", "gain_db": -70}),
 ]
 

@@ -43,8 +43,33 @@ def test_given_geometry_and_path_loss():
     np.testing.assert_allclose([ground.min(0), ground.max(0)], [[1, 30], [2, 40]], atol=0.2)
 
 
-def test_sweeps_are_paired():
-    model = Rician(correlation=0.5)
+@pytest.mark.parametrize("inner", [0, 60])
+def test_nodes_are_uniform_over_a_disc_or_ring_around_the_server(inner):
+    model = Rayleigh(server_position=(7, -9, 25), radius_m=100, inner_radius_m=inner)
+    x, y, z = (model.draw(3000, 1, 0, 1).positions - [7, -9, 0]).T
+    radius = np.hypot(x, y)
+    assert inner <= radius.min() < radius.max() <= 100
+    assert not z.any()
+    # Against rejection sampling from the square.
+    square = np.random.default_rng(0).uniform(-100, 100, (6000, 2))
+    kept = square[(inner < np.hypot(*square.T)) & (np.hypot(*square.T) < 100)]
+    for ours, theirs in ((x, kept[:, 0]), (y, kept[:, 1]), (radius, np.hypot(*kept.T))):
+        assert stats.ks_2samp(ours, theirs).pvalue > 1e-3
+
+
+@pytest.mark.parametrize("kind", [Rician, Rayleigh])
+def test_shadowing_is_log_normal_and_scales_both_links_in_every_round(kind):
+    plain, shadowed = (kind(shadowing_db=s).draw(3000, 2, 0, 1) for s in (0, 8))
+    ratio = shadowed.uplink_path_gain / plain.uplink_path_gain
+    assert stats.kstest(10 * np.log10(ratio), stats.norm(0, 8).cdf).pvalue > 1e-3
+    plain, shadowed = (kind(shadowing_db=s).draw(3000, 2, 0, 2) for s in (0, 8))
+    np.testing.assert_allclose(shadowed.uplink, np.sqrt(ratio)[:, None] * plain.uplink)
+    np.testing.assert_allclose(shadowed.downlink, np.sqrt(ratio)[:, None] * plain.downlink)
+
+
+@pytest.mark.parametrize("cell", [{}, {"radius_m": 100, "shadowing_db": 6}])
+def test_sweeps_are_paired(cell):
+    model = Rician(correlation=0.5, **cell)
     few, many = model.draw(3, 4, 7, 2), model.draw(9, 4, 7, 2)
     np.testing.assert_array_equal(few.uplink, many.uplink[:3])
     np.testing.assert_array_equal(few.positions, model.draw(9, 1, 7, 5).positions[:3])
@@ -120,6 +145,12 @@ def test_the_array_response_matches_exact_path_lengths(axis, spacing):
         ({"reference_loss_db": -30}, "reference_loss_db"),
         ({"reference_loss_db": 4000}, "path gain of zero"),
         ({"path_loss_exponent": math.nan}, "path_loss_exponent"),
+        ({"radius_m": 0}, "`radius_m` must"),
+        ({"inner_radius_m": 5}, "`inner_radius_m` needs"),
+        ({"radius_m": 4, "inner_radius_m": 5}, "`inner_radius_m` must.*at most 4"),
+        ({"radius_m": 4, "area": (0, 1, 0, 1)}, "`area` has no effect with `radius_m`"),
+        ({"radius_m": 4, "positions": [[0, 0, 0]] * 2}, "`radius_m` has no effect"),
+        ({"shadowing_db": -1}, "`shadowing_db`"),
         ({"server_position": (0, 0)}, "server_position"),
         ({"area": (0, 1, 5, 4)}, "minimum exceeds"),
         ({"area": (0, 1, 0, 1), "positions": [[0, 0, 0]] * 2}, "`area` has no effect"),
