@@ -308,7 +308,7 @@ def test_unreadable_files_are_named(save):
     file.write_bytes(file.read_bytes()[:1000])
     with pytest.raises(InputError, match=r"my channels.*damaged"):
         FromFile(str(file))
-    file.write_text("1,2,3")
+    file.write_bytes(bytes(range(256)))
     with pytest.raises(InputError, match=r"is not a \.npy"):
         FromFile(str(file))
     with pytest.raises(InputError, match=r"`path`.*absent.*cannot be read"):

@@ -6,10 +6,10 @@ from pathlib import Path
 
 from airfl_lightning.core.errors import InputError
 from airfl_lightning.core.memory import ran_out_of_memory
-from airfl_lightning.wireless.channels.formats import hdf5, matlab, npy
+from airfl_lightning.wireless.channels.formats import hdf5, matlab, npy, table
 from airfl_lightning.wireless.channels.formats.value import (
     ONLY_VARIABLE,
-    TooLarge,
+    Unreadable,
     Value,
     Variables,
     join_parts,
@@ -33,7 +33,7 @@ def open_variables(option: str, file: Path) -> Iterator[Variables]:
             yield variables
     except InputError:
         raise
-    except TooLarge as reason:
+    except Unreadable as reason:
         raise InputError(f"{option} {file} cannot be read. {reason}") from None
     except Exception as error:  # Each library fails in many ways of its own on a damaged file.
         if ran_out_of_memory(error):
@@ -68,4 +68,4 @@ def _opener(file: Path) -> Callable[[Path], AbstractContextManager[Variables]] |
         return hdf5.open_file
     if matlab.has_signature(head):
         return matlab.open_file
-    return None
+    return table.open_file if table.is_text(head) else None

@@ -58,8 +58,8 @@ class Value:
 Variables = dict[str, Callable[[], Value]]
 
 
-class TooLarge(Exception):
-    """An array that claims more than can be read. `open_variables` adds the name of the file."""
+class Unreadable(Exception):
+    """What is wrong with a file, in a sentence. `open_variables` adds the option and the name."""
 
 
 def each(names: Iterable[str], read: Callable[[str], Value]) -> Variables:
@@ -91,7 +91,7 @@ def check_size(shape: tuple[int, ...], entry_bytes: int) -> None:
         limits.ARRAY_BYTES.check(what, size)
         require_memory(what, size, "Save the part that you need in a file of its own.")
     except ValueError as reason:
-        raise TooLarge(reason) from None
+        raise Unreadable(reason) from None
 
 
 def join_parts(real: NDArray[Any], imaginary: NDArray[Any]) -> NDArray[np.complex128]:

@@ -1,0 +1,210 @@
+"""CSV files: a matrix of numbers such as `1e-4-2e-4i`, or rows under columns such as `node`."""
+
+import itertools
+import math
+import re
+from collections import Counter
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from dataclasses import replace
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from airfl_lightning.core.delimited import Delimited, decode
+from airfl_lightning.core.errors import InputError
+from airfl_lightning.core.memory import require_memory
+from airfl_lightning.wireless.channels.formats.value import (
+    ONLY_VARIABLE,
+    PARTS,
+    Unreadable,
+    Value,
+    Variables,
+    each,
+    join_parts,
+    numeric,
+)
+
+_ORIGIN = "The table"
+_MEMORY_PER_BYTE = 12
+# Column names that say which entry a row holds, and the axes that they become.
+_INDEX_COLUMNS = {
+    **dict.fromkeys(("node", "user", "ue", "device", "client"), "node"),
+    **dict.fromkeys(("antenna", "ant"), "antenna"),
+    **dict.fromkeys(("round", "time", "snapshot"), "round"),
+    **{name: name for name in ("subcarrier", "path", "ray", "cluster", "tap")},
+}
+_ROW_NAMES = ("", "index", "unnamed: 0")  # As pandas and R write them.
+
+
+class _Row(NamedTuple):
+    line: int
+    cells: list[str]
+
+
+def is_text(head: bytes) -> bool:
+    """Whether a file starts as text does."""
+    with suppress(InputError):
+        return bool(decode(head, _ORIGIN))
+    return False
+
+
+@contextmanager
+def open_file(file: Path) -> Iterator[Variables]:
+    """The one array of a table."""
+
+    def read(_: str) -> Value:
+        try:
+            require_memory(_ORIGIN, _MEMORY_PER_BYTE * file.stat().st_size, "Save it as .npy.")
+            array, axes = read_table(Delimited.read(file, _ORIGIN))
+        except InputError as reason:
+            raise Unreadable(reason) from None
+        return replace(numeric(array.dtype, array.shape, lambda: array), axes=axes)
+
+    yield each([ONLY_VARIABLE], read)
+
+
+def read_table(table: Delimited) -> tuple[NDArray[Any], str | None]:
+    """The numbers as `[row, column]`; or, under index columns, an array and its axes' names."""
+    if table.delimiter == " ":  # The spaces in 1 + 2i separate nothing.
+        table = replace(table, text=re.sub(r"(?<=\S) ([-+]) +(?=[\d.])", r"\1", table.text))
+    names, rows = _header_and_rows(table)
+    index = {c: axis for c, name in enumerate(names) if (axis := _index_axis(name))}
+    columns = [column for column in range(len(rows[0].cells)) if column not in index]
+    if len(columns) > 1 and 0 not in index and _names_rows(table, names, rows):
+        columns.remove(0)
+    if not columns:
+        raise InputError(f"{_ORIGIN} has no column of coefficients beside {', '.join(names)}.")
+    values = np.array([[_required(table, row, column) for column in columns] for row in rows])
+    if names:
+        values = _join_columns(values, [names[column] for column in columns])
+    return _by_index(table, rows, index, values) if index else (values, None)
+
+
+def _number(table: Delimited, cell: str) -> float | complex | None:
+    text = re.sub(r"\s*([-+])\s*", r"\1", table.plain(cell).strip("()[] "))
+    text = re.sub(r"(?<=[\d.])\s?\*?[ijIJ]$", "j", text.replace("+-", "-"))
+    text = re.sub(r"(^|[-+])[ij]\*?([\d.]+(?:[eE][-+]?\d+)?)$", r"\1\2j", text)  # 1+j2
+    if "_" not in text and text not in ("j", "J"):
+        with suppress(ValueError):
+            return complex(text) if text.endswith("j") else float(text)
+    return None
+
+
+def _required(table: Delimited, row: _Row, column: int) -> float | complex:
+    if (number := _number(table, cell := row.cells[column])) is None:
+        found = f"holds {cell[:40]!r}, not a number such as 1e-4-2e-4i" if cell else "is empty"
+        raise InputError(f"Line {row.line}, column {column + 1} {found}.")
+    return number
+
+
+def _header_and_rows(table: Delimited) -> tuple[list[str], list[_Row]]:
+    """The columns' names in lower case, if any, and the rows of data, all equally wide."""
+    rows = [_Row(*row) for row in table.rows()]
+    for row in rows:
+        while not row.cells[-1]:
+            row.cells.pop()
+    widths = Counter(len(row.cells) for row in reversed(rows) if not _is_comment(row))
+    width = widths.most_common(1)[0][0] if widths else 0
+    first = next((i for i, row in enumerate(rows) if _is_data(table, row, width)), None)
+    if first is None:
+        raise InputError("It is text, but no CSV table of numbers.")
+    if _numbers_the_columns(rows[first], rows[first + 1 :]):
+        first += 1
+    data = [row for row in rows[first:] if not _is_comment(row)]
+    header = rows[first - 1].cells if first else []
+    if header[:1] in (["#"], ["%"]) and len(header) > width:
+        header = header[1:]
+    for row in data:
+        if len(row.cells) != width:
+            raise InputError(f"Line {row.line} has {len(row.cells)} cells, but others {width}.")
+    if not data:
+        raise InputError("It has a header, but no rows.")
+    return [name.lstrip("#% ").casefold() for name in header if len(header) == width], data
+
+
+def _is_comment(row: _Row) -> bool:
+    # A spreadsheet's #N/A or #DIV/0! is a fault in the data, and must be reported.
+    return row.cells[0].startswith(("#", "%")) and not re.fullmatch(r"#[A-Z/0!?]+", row.cells[0])
+
+
+def _is_data(table: Delimited, row: _Row, width: int) -> bool:
+    """False for a title, a header, or a note such as `carrier,3.5e9`."""
+    is_number = [_number(table, cell) is not None for cell in row.cells]
+    return not _is_comment(row) and (is_number[0] or (any(is_number) and len(is_number) == width))
+
+
+def _numbers_the_columns(row: _Row, below: list[_Row]) -> bool:
+    """Whether it is a header such as 0,1,2, which pandas writes for columns without names."""
+    cells = (
+        row.cells[1:] if row.cells[0].casefold() in (*_ROW_NAMES, *_INDEX_COLUMNS) else row.cells
+    )
+    starts = (0, 1) if len(row.cells) > 1 else (0,)
+    if not any(cells == [str(start + i) for i in range(len(cells))] for start in starts):
+        return False
+    return cells != row.cells or any(not c.isdigit() for other in below for c in other.cells)
+
+
+def _index_axis(name: str) -> str | None:
+    return _INDEX_COLUMNS.get(re.sub(r"[ _.-]?(id|index|idx|no)$", "", name))
+
+
+def _names_rows(table: Delimited, names: list[str], rows: list[_Row]) -> bool:
+    if names and names[0] in _ROW_NAMES:
+        return True
+    # A column of numbers in a notation that is not read is a fault, and no list of names.
+    return all(r.cells[0][:1].isalpha() and _number(table, r.cells[0]) is None for r in rows)
+
+
+def _join_columns(values: NDArray[Any], names: list[str]) -> NDArray[Any]:
+    """Join columns named like re_0 and im_0. Others stay as they are."""
+    words = [re.findall(r"[^\W\d_]+|\d+", name) for name in names]
+    for name, parts in zip(names, words, strict=True):
+        if {"phase", "angle"} & set(parts):
+            raise InputError(f"Its column {name} is not read: give columns real and imag instead.")
+    for pair in PARTS:
+        real, imaginary = (
+            {tuple(w for w in own if w != part): c for c, own in enumerate(words) if part in own}
+            for part in pair
+        )
+        if real.keys() == imaginary.keys() and 2 * len(real) == len(names):
+            if np.iscomplexobj(values):
+                raise InputError("Its columns are real and imaginary parts, but hold i or j.")
+            columns = [real[stem] for stem in real], [imaginary[stem] for stem in real]
+            return join_parts(values[:, columns[0]], values[:, columns[1]])
+    return values
+
+
+def _by_index(
+    table: Delimited, rows: list[_Row], index: dict[int, str], values: NDArray[Any]
+) -> tuple[NDArray[Any], str]:
+    """One axis for each index column, and one more if there are several columns of values."""
+    axes = list(index.values())
+    if len(set(axes)) < len(axes):
+        raise InputError(f"Two of its columns mean the same axis: {', '.join(axes)}.")
+    places = [_places(table, rows, column) for column in index]
+    line_of: dict[tuple[int, ...], int] = {}
+    for row in rows:
+        at = tuple(place[row.cells[column]] for place, column in zip(places, index, strict=True))
+        if line_of.setdefault(at, row.line) != row.line:
+            raise InputError(f"Lines {line_of[at]} and {row.line} have the same {', '.join(axes)}.")
+    shape = tuple(map(len, places))
+    if len(rows) < math.prod(shape):
+        gap = next(at for at in itertools.product(*map(range, shape)) if at not in line_of)
+        labels = (f"{a} {list(place)[i]}" for a, place, i in zip(axes, places, gap, strict=True))
+        raise InputError(f"It has no row for {', '.join(labels)}.")
+    array = np.empty((*shape, values.shape[1]), values.dtype)
+    array[tuple(np.transpose(list(line_of)))] = values
+    if values.shape[1] > 1 or "node" not in axes:
+        axes.append(next(name for name in ("node", "antenna", "column") if name not in axes))
+    return array.reshape(array.shape[: len(axes)]), ",".join(axes)
+
+
+def _places(table: Delimited, rows: list[_Row], column: int) -> dict[str, int]:
+    """Each label's place on its axis: by size if all are numbers, else by first appearance."""
+    labels = list(dict.fromkeys(row.cells[column] for row in rows))
+    if all(table.number(label) is not None for label in labels):
+        labels.sort(key=lambda label: table.number(label) or 0)
+    return {label: place for place, label in enumerate(labels)}
