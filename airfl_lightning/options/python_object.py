@@ -122,6 +122,15 @@ def loaded(option: str, value: Any) -> Any:
     return value
 
 
+def as_text(value: Any) -> Any:
+    """The value with only the text of each `PythonObject`, as a file keeps it."""
+    if isinstance(value, list):
+        return [as_text(item) for item in value]
+    if isinstance(value, dict):
+        return {key: as_text(item) for key, item in value.items()}
+    return str(value) if isinstance(value, str) else value
+
+
 def python_objects(options: Mapping[str, Any]) -> list[str]:
     """The options that a config file cannot replay."""
     return [name for name, value in options.items() if any(objects_in(value))]

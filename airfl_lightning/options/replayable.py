@@ -54,7 +54,7 @@ def _rebuilt_from(prefix: str, given: Any) -> dict[str, Any] | None:
     if prefix == "model.network":  # Its weights are part of it.
         return None
     known = signature(kind).arguments
-    arguments = {name: getattr(given, name) for name in known}
+    arguments = {name: _kept(given, name, argument.default) for name, argument in known.items()}
     if object_checksums(kind(**arguments)) != object_checksums(given):
         return None
     options = {} if prefix in SECTIONS else {prefix: _choice(prefix, kind) or capture(kind)}
@@ -67,3 +67,12 @@ def _rebuilt_from(prefix: str, given: Any) -> dict[str, Any] | None:
             option = name if is_own_section else full_name(prefix, name)
             options |= _spelt_out(option, capture(value))
     return options
+
+
+def _kept(given: Any, name: str, default: Any) -> Any:
+    """A guess at the argument that an instance was made with, from it or from one of its parts."""
+    for holder in (given, *vars(given).values()):
+        for attribute in (name, f"_{name}"):
+            if attribute in getattr(holder, "__dict__", ()):
+                return getattr(holder, attribute)
+    return default

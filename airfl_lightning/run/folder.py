@@ -12,7 +12,19 @@ from typing import Any, Self
 from filelock import FileLock, Timeout
 
 from airfl_lightning.core.errors import InputError
-from airfl_lightning.options import Options, flatten, read_config, read_yaml, resolve
+from airfl_lightning.options import (
+    Options,
+    flatten,
+    naming_files,
+    python_objects,
+    read_config,
+    read_yaml,
+    resolve,
+    with_defaults,
+)
+from airfl_lightning.options.python_object import as_text
+from airfl_lightning.options.sections import owner, target
+from airfl_lightning.options.signatures import signature
 
 DEFAULT_PARENT = Path("runs")
 #: Options that leave every simulated value as it is, so that a resumed run may change them.
@@ -20,7 +32,7 @@ FREE_ON_RESUME = {
     *("out", "resume", "checkpoint_every", "checkpoint_minutes", "export_channels"),
     *("data.dir", "data.download", "trainer.devices", "trainer.num_nodes", "trainer.max_time"),
     *("trainer.enable_progress_bar", "trainer.enable_model_summary", "trainer.profiler"),
-    *("trainer.detect_anomaly", "trainer.logger"),
+    *("trainer.detect_anomaly", "trainer.logger", "accept_edits"),
 }
 # These describe one launch, so a resumed run does not inherit them.
 _PER_LAUNCH = {"trainer.devices", "trainer.num_nodes"}
@@ -85,6 +97,15 @@ class RunFolder:
             return dict(json.loads(self.summary.read_bytes()))
         return None
 
+    def exported_rounds(self) -> int | None:
+        """How many rounds `channels.npz` holds, if it is an export."""
+        import numpy as np
+
+        with suppress(Exception), np.load(self.channels) as file:  # It could be any file.
+            if "airfl_channels_format" in file:
+                return len(file["reciprocal"])
+        return None
+
     def require_unused(self) -> None:
         """Refuse a folder in which a new run would overwrite something."""
         if self.path.is_file():
@@ -113,16 +134,35 @@ class RunFolder:
             lock.release()
 
 
-def resumed_options(folder: RunFolder, layers: Sequence[Mapping[str, Any]]) -> Options:
-    """The saved options under the given ones; refuses by name a change that affects results."""
-    saved = {k: v for k, v in folder.saved_options().items() if k not in _PER_LAUNCH}
-    before = resolve(saved, {name: v for layer in layers for name, v in _free(layer).items()})
-    options = _with_saved_dataset(resolve(saved, *layers), before)
-    if changes := conflicts(before, options):
-        raise InputError(
-            f"--resume cannot continue {folder.path} with other options: {'; '.join(changes)}. "
-            "Leave them as they were, or start a new run in another --out."
-        )
+def stored_options(options: Options) -> Options:
+    """What a folder keeps of the options, so that replaying them starts a new run."""
+    launch = ("out", "resume", "accept_edits")
+    return {name: as_text(value) for name, value in options.items() if name not in launch}
+
+
+def resumed_options(
+    folder: RunFolder, layers: Sequence[Mapping[str, Any]], recorded: Options | None = None
+) -> Options:
+    """The saved options under the given ones; refuses by name a change that affects results.
+
+    `recorded` are the options in the checkpoint, which count for more than the editable config.
+    """
+    given = {name: value for layer in layers for name, value in flatten(layer).items()}
+    saved = _with_objects(folder.saved_options(), given)
+    for name in _PER_LAUNCH:
+        saved.pop(name, None)
+    replaced = [
+        name for name in python_objects(saved) if given.get(name, saved[name]) != saved[name]
+    ]
+    _refuse(folder, conflicts(saved, {name: given[name] for name in replaced}))
+    free = {name: value for name, value in given.items() if name in FREE_ON_RESUME}
+    with naming_files([saved, given]):
+        before = resolve(saved, free)
+        options = _with_saved_dataset(resolve(saved, *layers), before)
+    if recorded is None:
+        _refuse(folder, conflicts(before, options))
+    elif changes := departures(recorded, options):
+        _refuse(folder, changes, edited=bool(departures(recorded, before)))
     return options
 
 
@@ -130,10 +170,20 @@ def newest_match(options: Options) -> RunFolder | None:
     """The newest run under `runs/` that these options could continue."""
     for config in sorted(DEFAULT_PARENT.glob("*/config.yaml"), reverse=True):
         with suppress(InputError):
-            saved = resolve(RunFolder(config.parent).saved_options())
+            saved = resolve(_with_objects(RunFolder(config.parent).saved_options(), options))
             if not conflicts(saved, _with_saved_dataset(options, saved)):
                 return RunFolder(config.parent)
     return None
+
+
+def departures(recorded: Options, wanted: Options) -> list[str]:
+    """`conflicts` with a checkpoint's options, importing nothing because a checkpoint names it."""
+    agreed = {name: wanted[name] for name in recorded if wanted.get(name, ...) == recorded[name]}
+    return conflicts(with_defaults(agreed, wanted) | recorded, wanted) + [
+        f"--{name} was {recorded[name]}, but is not set"
+        for name in recorded.keys() - wanted.keys()
+        if owner(name) in agreed and signature(target(owner(name), agreed[owner(name)])).open_ended
+    ]
 
 
 def conflicts(saved: Options, wanted: Options) -> list[str]:
@@ -151,8 +201,19 @@ def conflicts(saved: Options, wanted: Options) -> list[str]:
     ]
 
 
-def _free(layer: Mapping[str, Any]) -> Options:
-    return {name: value for name, value in flatten(layer).items() if name in FREE_ON_RESUME}
+def _refuse(folder: RunFolder, changes: list[str], edited: bool = False) -> None:
+    if changes:
+        advice = f"{folder.config} has been edited: put them back" if edited else ""
+        raise InputError(
+            f"--resume cannot continue {folder.path} with other options: {'; '.join(changes)}. "
+            f"{advice or 'Leave them as they were'}, or start a new run in another --out."
+        )
+
+
+def _with_objects(saved: Options, given: Mapping[str, Any]) -> Options:
+    """The saved options, with the objects that are given again in place of their text."""
+    saved |= {name: given[name] for name in python_objects(saved) if given.get(name) == saved[name]}
+    return saved
 
 
 def _with_saved_dataset(options: Options, saved: Options) -> Options:

@@ -1,51 +1,79 @@
-"""Whether a checkpoint belongs to the run that is about to continue from it."""
+"""Choosing the checkpoint that a run continues from, and checking that it belongs to that run."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
 from typing import Any
 
 from airfl_lightning.core.errors import InputError
-from airfl_lightning.options import Options, with_defaults
+from airfl_lightning.options import Options
 from airfl_lightning.options.fingerprints import changed
-from airfl_lightning.run.checkpoint_files import Checkpoint
-from airfl_lightning.run.folder import RunFolder, conflicts
+from airfl_lightning.run.checkpoint_files import Checkpoint, newest_checkpoint
+from airfl_lightning.run.experiment import Experiment
+from airfl_lightning.run.folder import RunFolder, resumed_options
 
 
-def recorded_options(checkpoint: Checkpoint | None, current: Options) -> Options | None:
-    """The options that made a checkpoint, unless it is older than that record.
+@dataclass
+class Resumption:
+    """A run folder's newest sound checkpoint. Nothing in the folder changes before `begin`."""
 
-    They are only compared: no class is imported because a checkpoint names it.
-    """
-    if checkpoint is None or "options" not in checkpoint.common:
-        return None
-    recorded: Options = checkpoint.common["options"]
-    agreed = {name: current[name] for name in recorded if current.get(name) == recorded[name]}
-    return with_defaults(agreed, current) | recorded
+    folder: RunFolder
+    say: Callable[[str], None]
+    checkpoint: Checkpoint | None = field(init=False)
+    _damaged: dict[Path, str] = field(init=False, default_factory=dict)
 
+    def __post_init__(self) -> None:
+        self.checkpoint = newest_checkpoint(self.folder.checkpoints, self._damaged.__setitem__)
 
-def require_unedited(folder: RunFolder, checkpoint: Checkpoint, saved: Options) -> None:
-    """Refuse options from the folder's config that are not the ones that made the checkpoint."""
-    recorded = recorded_options(checkpoint, saved)
-    if recorded and (changes := conflicts(recorded, saved)):
-        raise InputError(
-            f"{folder.config} has been edited since {checkpoint.file.name} was saved: "
-            f"{'; '.join(changes)}. Put them back."
-        )
+    def options(self, layers: Sequence[Mapping[str, Any]]) -> Options:
+        """The options to go on with, which must be those that made the checkpoint."""
+        recorded = self.checkpoint.common.get("options") if self.checkpoint else None
+        return resumed_options(self.folder, layers, recorded)
 
-
-def accepted_edits(
-    checkpoint: Checkpoint, options: Options, fingerprints: Mapping[str, str], accept: bool
-) -> list[dict[str, Any]]:
-    """Every edit to the user's code that the run has gone on with; refuses any other change."""
-    stored = checkpoint.common["fingerprints"]
-    edits = list(checkpoint.common.get("accepted_edits", ()))
-    for option, part in changed(stored, fingerprints).items():
-        if part == "contents" or not accept:
-            advice = " If the edit to its code changes no result, add --accept_edits."
+    def begin(self, experiment: Experiment) -> list[dict[str, Any]]:
+        """Refuse other data or code, or else tidy the folder. Returns the accepted edits."""
+        edits = self._accepted_edits(self.checkpoint, experiment) if self.checkpoint else []
+        if self.checkpoint and self.checkpoint.round > experiment.settings.rounds:
             raise InputError(
-                f"--resume cannot continue {checkpoint.file.parents[1]}: the contents of "
-                f"--{option} {options[option]} have changed since the run began."
-                + (advice if part == "code" else "")
+                f"--rounds is below round {self.checkpoint.round} of {self.checkpoint.file}."
             )
-        was, now = stored[option], fingerprints[option]
-        edits.append({"option": option, "round": checkpoint.round, "was": was, "now": now})
-    return edits
+        self._set_aside_short_export(experiment)
+        for file, cause in self._damaged.items():
+            self.say(f"{cause}, so it is set aside.")
+            file.replace(file.with_suffix(".damaged"))
+        if self.checkpoint is None:
+            self.say("There is no checkpoint to continue from, so the run starts again at round 1.")
+        return edits
+
+    def _accepted_edits(
+        self, checkpoint: Checkpoint, experiment: Experiment
+    ) -> list[dict[str, Any]]:
+        stored, current = checkpoint.common["fingerprints"], experiment.fingerprints
+        changes = changed(stored, current)
+        for option, part in changes.items():
+            if part == "contents" or not experiment.settings.accept_edits:
+                advice = " If the edit to its code changes no result, add --accept_edits."
+                raise InputError(
+                    f"--resume cannot continue {self.folder.path}: the contents of --{option} "
+                    f"{experiment.options[option]} have changed since the run began."
+                    + (advice if part == "code" else "")
+                )
+        edits = list(checkpoint.common.get("accepted_edits", ()))
+        for option in changes:
+            self.say(f"The code of --{option} was edited; summary.json records that.")
+            was, now = stored[option], current[option]
+            edits.append({"option": option, "round": checkpoint.round, "was": was, "now": now})
+        return edits
+
+    def _set_aside_short_export(self, experiment: Experiment) -> None:
+        file, settings = self.folder.channels, experiment.settings
+        if not file.exists():
+            return
+        source = experiment.options.get("channel.path")
+        is_input = isinstance(source, str) and Path(source).resolve() == file.resolve()
+        exported = None if is_input else self.folder.exported_rounds()
+        if settings.export_channels and exported is None:
+            raise InputError(f"--export_channels would overwrite {file}.")
+        if not settings.export_channels and exported and exported < settings.rounds:
+            partial = file.replace(file.with_stem(f"{file.stem}-first-{exported}-rounds"))
+            self.say(f"{file.name} does not hold the later rounds, so it is now {partial.name}.")

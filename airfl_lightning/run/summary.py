@@ -12,6 +12,7 @@ from typing import Any
 import torch
 
 from airfl_lightning import __version__
+from airfl_lightning.options import python_objects, replay_notice
 from airfl_lightning.run.experiment import Experiment
 from airfl_lightning.run.folder import RunFolder
 from airfl_lightning.run.metrics_table import Row
@@ -45,6 +46,8 @@ def summarise(
         "last_round": last,
         "dataset": data.dataset,
         "dataset_notice": data.notice,
+        "notices": notices(experiment),
+        "python_objects": python_objects(experiment.options),
         "is_sample": data.is_sample,
         "label_counts": None if data.label_counts is None else data.label_counts.tolist(),
         "fingerprints": experiment.fingerprints,
@@ -58,6 +61,11 @@ def summarise(
             **{name: version(name) for name in libraries},
         },
     }
+
+
+def notices(experiment: Experiment) -> list[str]:
+    """What the user should know of a run that goes ahead all the same."""
+    return list(filter(None, (experiment.settings.notice, replay_notice(experiment.options))))
 
 
 def closing_words(folder: RunFolder, summary: dict[str, Any], devices: int) -> str:
@@ -78,7 +86,9 @@ def closing_words(folder: RunFolder, summary: dict[str, Any], devices: int) -> s
         lines.insert(1, f"Note:   No node transmitted in {silent} of {summary['round']} rounds.")
     if summary["status"] == "finished" and summary["round"] < summary["rounds"]:
         lines.insert(1, "Note:   One of --trainer.callbacks ended the run early.")
-    if summary["status"] == "stopped":
+    if summary["status"] == "stopped" and summary.get("python_objects"):
+        lines.append(f"Resume: the same call, with out={str(folder.path)!r} and resume=True")
+    elif summary["status"] == "stopped":
         ranks = f" --trainer.devices {devices}" if devices > 1 else ""
         lines.append(f"Resume: {_program('airfl')} train --out {path} --resume{ranks}")
     return "\n".join(lines)

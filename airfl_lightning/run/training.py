@@ -5,53 +5,118 @@ import json
 import threading
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import ExitStack, closing, suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from functools import cached_property
+from io import StringIO
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import torch
 from pytorch_lightning import Callback
 
 from airfl_lightning.core.errors import AirflError, InputError
 from airfl_lightning.core.files import write_text
+from airfl_lightning.core.memory import reporting_memory
 from airfl_lightning.core.sharding import NodeShard
 from airfl_lightning.learning import ReplicaTester
-from airfl_lightning.options import Options, build, naming_flags, resolve, to_yaml, with_flags
-from airfl_lightning.run.checkpoint_files import Checkpoint, newest_checkpoint, open_checkpoint
+from airfl_lightning.options import (
+    Options,
+    build,
+    from_keywords,
+    naming_files,
+    naming_flags,
+    read_config,
+    resolve,
+    to_yaml,
+    with_flags,
+)
+from airfl_lightning.options.config_file import FileOptions
+from airfl_lightning.options.replayable import as_options
+from airfl_lightning.run.checkpoint_files import Checkpoint, open_checkpoint
 from airfl_lightning.run.experiment import Experiment, assemble
-from airfl_lightning.run.folder import RunFolder, newest_match, resumed_options
+from airfl_lightning.run.folder import RunFolder, newest_match, stored_options
 from airfl_lightning.run.keeper import RoundKeeper, log_closing_test
 from airfl_lightning.run.progress import RoundProgress
 from airfl_lightning.run.ranks import Layout, choose_layout, process_group
+from airfl_lightning.run.resuming import Resumption
 from airfl_lightning.run.run_log import RunLog
 from airfl_lightning.run.snapshot import Restore
 from airfl_lightning.run.stopping import StopRequest
-from airfl_lightning.run.summary import closing_words, summarise
+from airfl_lightning.run.summary import closing_words, notices, summarise
 from airfl_lightning.run.trainer import make_trainer, quiet_lightning, user_objects
 from airfl_lightning.wireless import SOLVERS, export_channels, max_min_beamformer
 
+if TYPE_CHECKING:
+    import pandas as pd
+
 Say = Callable[[str], None]
+Layer = Mapping[str, Any] | str | Path
+_MEMORY_ADVICE = "Use fewer --data.num_nodes, a smaller --data.batch_size or a smaller network."
 
 
 @dataclass(frozen=True)
 class RunResult:
-    """Where a run is, its `summary.json`, and the number of the signal that stopped it, or 0.
+    """What a run gave. Ranks other than the first get only the folder and the signal.
 
-    Ranks other than the first get an empty summary.
+    Attributes:
+        folder: Where it is.
+        summary: Its `summary.json`.
+        signal: The number of the signal that stopped it, or 0.
+        callbacks: The run's own copies of `trainer.callbacks`, as it left them.
     """
 
     folder: Path
     summary: dict[str, Any]
     signal: int = 0
+    callbacks: list[Callback] = field(default_factory=list, compare=False, repr=False)
+    _table: str | None = field(default=None, compare=False, repr=False)
+
+    @cached_property
+    def metrics(self) -> "pd.DataFrame":
+        """`metrics.csv`, with one row a round."""
+        import pandas as pd
+
+        source = RunFolder(self.folder).metrics if self._table is None else StringIO(self._table)
+        return pd.read_csv(source, float_precision="round_trip")
 
 
-def train(*layers: Mapping[str, Any], quiet: bool = False) -> RunResult:
-    """Do what `airfl train` does, as in `train({"rounds": 10, "radio.num_antennas": 1})`.
+def train(*layers: Layer, quiet: bool = False, **options: Any) -> RunResult:
+    """Do what `airfl train` does, as in `train({"radio.num_antennas": 1}, rounds=10, lr=0.1)`.
+
+    Classes, functions, instances, networks, data sets, callbacks and loggers may stand where names
+    do. The run works on copies of them, except that it writes to the loggers themselves.
 
     Args:
-        layers: Options by their flag names, later layers winning.
+        layers: Options by their flag names, or config files; later ones win.
         quiet: Print nothing.
+        options: The last layer. `__` is a dot, and a section's name may be left out.
     """
+    given = _read_layers(layers, options)
+    with naming_files(given), reporting_memory(_MEMORY_ADVICE):
+        return _train(given, quiet)
+
+
+def validate(*layers: Layer, **options: Any) -> Options:
+    """Make every check that `train` makes before it writes, and return the complete options."""
+    given = _read_layers(layers, options)
+    with naming_files(given), reporting_memory(_MEMORY_ADVICE):
+        return checked_experiment(resolve(*given)).options
+
+
+def _read_layers(layers: Sequence[Layer], keywords: dict[str, Any]) -> list[Options]:
+    files = [keywords.pop("config")] if "config" in keywords else []
+    read = []
+    for layer in (*files, *layers, from_keywords(keywords)):
+        if not isinstance(layer, Mapping | str | Path):
+            raise InputError(
+                f"Give options as mappings, files or keywords, not as {type(layer).__name__}."
+            )
+        flat = layer if isinstance(layer, Mapping) else read_config(layer)
+        read.append(flat if isinstance(flat, FileOptions) else as_options(flat))
+    return read
+
+
+def _train(layers: Sequence[Options], quiet: bool) -> RunResult:
     say: Say = (lambda _: None) if quiet else (lambda text: print(text, flush=True))
     options = resolve(*layers)
     layout = choose_layout(build(options, "trainer"))
@@ -59,38 +124,43 @@ def train(*layers: Mapping[str, Any], quiet: bool = False) -> RunResult:
         return follow(layout)
     gc.collect()  # An earlier run's Trainer and replicas refer to each other.
     with ExitStack() as stack:
-        experiment, folder, checkpoint = _claim_folder(options, layers, stack, say)
-        stack.enter_context(naming_flags(experiment.options))
-        say(with_flags(experiment.data.describe().notice, experiment.options))
+        experiment, folder, checkpoint, edits = _claim_folder(options, layers, stack, say)
+        options = experiment.options
+        stack.enter_context(naming_flags(options))
+        for notice in (experiment.data.describe().notice, *notices(experiment)):
+            say(with_flags(notice, options))
         _write_inputs(experiment, folder)
-        _compile_solver(experiment.options, say)
+        _compile_solver(options, say)
         state = checkpoint.common["log"] if checkpoint else None
-        log = stack.enter_context(closing(RunLog(folder, _stored(experiment.options), state)))
+        log = stack.enter_context(closing(RunLog(folder, stored_options(options), state)))
         stop = StopRequest(announce=not quiet)
         with process_group(experiment.layout):
             threads = torch.get_num_threads()
-            _tell_followers(
-                experiment.layout, (experiment.options, folder, checkpoint and checkpoint.file)
-            )
+            theirs = options | {"trainer.logger": None}
+            _tell_followers(experiment.layout, (theirs, folder, checkpoint and checkpoint.file))
             if checkpoint:
                 _announce_resume(checkpoint, experiment.layout, say)
             stack.enter_context(stop)
             try:
-                ended_early = _fit(experiment, folder, checkpoint, log, stop, not quiet)
+                with reporting_memory(_MEMORY_ADVICE):
+                    ended_early, callbacks = _fit(
+                        experiment, folder, checkpoint, log, stop, not quiet
+                    )
             except Exception as error:  # One from the user's own code keeps its traceback.
                 cause = str(error) if isinstance(error, AirflError) else repr(error)
                 with suppress(AirflError):
-                    _write_summary(folder, summarise(experiment, log.table.rows, threads, cause))
+                    _write_summary(
+                        folder,
+                        summarise(experiment, log.table.rows, threads, cause)
+                        | {"accepted_edits": edits},
+                    )
                 raise
-        summary = summarise(experiment, log.table.rows, threads, ended_early=ended_early)
+        summary = summarise(experiment, log.table.rows, threads, ended_early=ended_early) | {
+            "accepted_edits": edits
+        }
         _write_summary(folder, summary)
     say(closing_words(folder, summary, layout.local_size))
-    return RunResult(folder.path, summary, stop.signal)
-
-
-def validate(*layers: Mapping[str, Any]) -> Options:
-    """Make every check that `train` makes before it writes, and return the complete options."""
-    return checked_experiment(resolve(*layers)).options
+    return RunResult(folder.path, summary, stop.signal, callbacks, log.table.text())
 
 
 def checked_experiment(options: Options) -> Experiment:
@@ -113,21 +183,20 @@ def follow(layout: Layout) -> RunResult:
 
 def _claim_folder(
     options: Options, layers: Sequence[Mapping[str, Any]], stack: ExitStack, say: Say
-) -> tuple[Experiment, RunFolder, Checkpoint | None]:
+) -> tuple[Experiment, RunFolder, Checkpoint | None, list[dict[str, Any]]]:
     settings = build(options, "")
     folder = RunFolder(Path(settings.out).expanduser()) if settings.out else None
     if settings.resume:
         folder = folder or newest_match(options)
-    resuming = bool(settings.resume and folder and folder.config.exists())
-    if folder and resuming:
+    if settings.resume and folder and folder.config.exists():
         folder.saved_options()  # Leaves no lock file in a folder that is not a run's.
         stack.enter_context(folder.locked())
-        options = resumed_options(folder, layers)
-    elif folder:
+        resumption = Resumption(folder, say)
+        experiment = checked_experiment(resumption.options(layers))
+        return experiment, folder, resumption.checkpoint, resumption.begin(experiment)
+    if folder:
         folder.require_unused()
     experiment = checked_experiment(options)
-    if folder and resuming:
-        return experiment, folder, _usable_checkpoint(experiment, folder, say)
     folder = folder or RunFolder.new()
     stack.enter_context(folder.locked())
     folder.require_unused()  # Another process may have used it while the data loaded.
@@ -135,31 +204,7 @@ def _claim_folder(
         raise InputError(f"--export_channels would overwrite {folder.channels}.")
     if settings.resume:
         say(f"There is no run to resume, so a new one starts in {folder.path}.")
-    return experiment, folder, None
-
-
-def _usable_checkpoint(experiment: Experiment, folder: RunFolder, say: Say) -> Checkpoint | None:
-    damaged = []
-
-    def note(file: Path, cause: str) -> None:
-        say(f"{cause}, so it is set aside.")
-        damaged.append(file)
-
-    checkpoint = newest_checkpoint(folder.checkpoints, note)
-    if checkpoint is None:
-        say("There is no checkpoint to continue from, so the run starts again at round 1.")
-    else:
-        for option, fingerprint in experiment.fingerprints.items():
-            if fingerprint != checkpoint.common["fingerprints"].get(option):
-                raise InputError(
-                    f"--resume cannot continue {folder.path}: the contents of --{option} "
-                    f"{experiment.options[option]} have changed since the run began."
-                )
-        if checkpoint.round > experiment.settings.rounds:
-            raise InputError(f"--rounds is below round {checkpoint.round} of {checkpoint.file}.")
-    for file in damaged:
-        file.replace(file.with_suffix(".damaged"))
-    return checkpoint
+    return experiment, folder, None, []
 
 
 def _announce_resume(checkpoint: Checkpoint, layout: Layout, say: Say) -> None:
@@ -172,15 +217,10 @@ def _announce_resume(checkpoint: Checkpoint, layout: Layout, say: Say) -> None:
         )
 
 
-def _stored(options: Options) -> Options:
-    # Without these, replaying the saved config starts a new run.
-    return {name: value for name, value in options.items() if name not in ("out", "resume")}
-
-
 def _write_inputs(experiment: Experiment, folder: RunFolder) -> None:
     folder.summary.unlink(missing_ok=True)  # It must never describe an earlier launch.
     options, settings = experiment.options, experiment.settings
-    write_text(folder.config, to_yaml(_stored(options)))
+    write_text(folder.config, to_yaml(stored_options(options)))
     if settings.export_channels and experiment.channel:
         size = options["data.num_nodes"], options["radio.num_antennas"]
         export_channels(experiment.channel, folder.channels, *size, settings.seed, settings.rounds)
@@ -213,14 +253,14 @@ def _fit(
     log: RunLog | None,
     stop: StopRequest,
     show_progress: bool,
-) -> bool:
-    """Train the rounds that are left. Returns whether a user's callback ended the run early."""
+) -> tuple[bool, list[Callback]]:
+    """Train the rounds that are left. Returns whether the user's callbacks ended it, and them."""
     settings, trainer_settings = experiment.settings, experiment.trainer_settings
     ended_early = bool(checkpoint and checkpoint.common.get("ended_early"))
     if checkpoint and (ended_early or checkpoint.round == settings.rounds):
         if log:
             log_closing_test(log, checkpoint.common["closing_test"])
-        return ended_early
+        return ended_early, []
     tester = ReplicaTester(settings.test_every)
     user_callbacks, user_loggers = user_objects(trainer_settings)
     callbacks: list[Callback] = [Restore(checkpoint)] if checkpoint else []
@@ -239,4 +279,4 @@ def _fit(
             trainer.fit(experiment.model, datamodule=experiment.data)
         finally:
             experiment.data.teardown("fit")
-    return keeper.ended_early
+    return keeper.ended_early, user_callbacks
