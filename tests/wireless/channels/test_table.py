@@ -89,6 +89,11 @@ def test_parts_in_columns_or_files_and_decibels(file):
     assert_reads(abs(H[:1]), file, units="db")
 
 
+def test_units_and_notes_are_passed_over(file):
+    file.write_text("device,analyser\nnode,re,note,im\n,V,,V\n2,3,moved,4\n1,1,ok,-2\n")
+    assert_reads(np.array([[[1 - 2j], [3 + 4j]]]), file)
+
+
 def test_index_columns_name_the_axes_in_any_order_of_rows(file):
     rows = [(n, k + 1, r, H[r, k, n].real, H[r, k, n].imag) for r, k, n in np.ndindex(H.shape)]
     frame = pd.DataFrame(rows, columns=["Antenna", "user_id", "round", "Re", "Im"])
@@ -122,6 +127,9 @@ def test_index_columns_name_the_axes_in_any_order_of_rows(file):
         ("node,user,h\n1,1,2i\n", "same axis"),
         ("node,antenna\n1,1\n", "no column of coefficients"),
         ("magnitude,phase (deg)\n0.5,30\n", "column phase"),
+        ("(80.5),-70\n", r"holds '\(80.5\)'"),
+        ("node,re,im\n1,2,\n2,3,\n", "header has 3 columns"),
+        ("node,re,im\n1,2,NA\n", "holds 'NA'"),
         ("re,im\n1,2i\n", "but hold i or j"),
     ],
 )

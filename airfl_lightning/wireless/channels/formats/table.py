@@ -73,8 +73,7 @@ def read_table(table: Delimited) -> tuple[NDArray[Any], str | None]:
     names, rows = _header_and_rows(table)
     index = {c: axis for c, name in enumerate(names) if (axis := _index_axis(name))}
     columns = [column for column in range(len(rows[0].cells)) if column not in index]
-    if len(columns) > 1 and 0 not in index and _names_rows(table, names, rows):
-        columns.remove(0)
+    columns = [c for c in columns if not _holds_labels(table, names, rows, c)] or columns
     if not columns:
         raise InputError(f"{_ORIGIN} has no column of coefficients beside {', '.join(names)}.")
     values = np.array([[_required(table, row, column) for column in columns] for row in rows])
@@ -89,7 +88,10 @@ def _number(table: Delimited, cell: str) -> float | complex | None:
     text = re.sub(r"(^|[-+])[ij]\*?([\d.]+(?:[eE][-+]?\d+)?)$", r"\1\2j", text)  # 1+j2
     if "_" not in text and text not in ("j", "J"):
         with suppress(ValueError):
-            return complex(text) if text.endswith("j") else float(text)
+            if text.endswith("j"):
+                return complex(text)
+            if "(" not in cell:  # To a spreadsheet, (80) may be -80.
+                return float(text)
     return None
 
 
@@ -114,15 +116,26 @@ def _header_and_rows(table: Delimited) -> tuple[list[str], list[_Row]]:
     if _numbers_the_columns(rows[first], rows[first + 1 :]):
         first += 1
     data = [row for row in rows[first:] if not _is_comment(row)]
-    header = rows[first - 1].cells if first else []
-    if header[:1] in (["#"], ["%"]) and len(header) > width:
-        header = header[1:]
     for row in data:
         if len(row.cells) != width:
             raise InputError(f"Line {row.line} has {len(row.cells)} cells, but others {width}.")
     if not data:
         raise InputError("It has a header, but no rows.")
-    return [name.lstrip("#% ").casefold() for name in header if len(header) == width], data
+    return _column_names(rows[:first], width), data
+
+
+def _column_names(above: list[_Row], width: int) -> list[str]:
+    """The last row that is wide enough and names an index, since units may follow; or the last."""
+    headers = []
+    for _, cells in above:
+        has_lone_mark = cells[0] in ("#", "%") and len(cells) > width
+        headers.append([name.lstrip("#% ").casefold() for name in cells[int(has_lone_mark) :]])
+    for names in reversed(headers):
+        if len(names) >= width and any(map(_index_axis, names)):
+            if len(names) > width:
+                raise InputError(f"Its header has {len(names)} columns, but its rows have {width}.")
+            return names
+    return headers[-1] if headers and len(headers[-1]) == width else []
 
 
 def _is_comment(row: _Row) -> bool:
@@ -151,16 +164,24 @@ def _index_axis(name: str) -> str | None:
     return _INDEX_COLUMNS.get(re.sub(r"[ _.-]?(id|index|idx|no)$", "", name))
 
 
-def _names_rows(table: Delimited, names: list[str], rows: list[_Row]) -> bool:
-    if names and names[0] in _ROW_NAMES:
+def _holds_labels(table: Delimited, names: list[str], rows: list[_Row], column: int) -> bool:
+    """Whether a column has row names or notes."""
+    if names and column == 0 and names[0] in _ROW_NAMES:
         return True
+    if (column and not names) or (names and set(_words(names[column])) & set().union(*PARTS)):
+        return False
     # A column of numbers in a notation that is not read is a fault, and no list of names.
-    return all(r.cells[0][:1].isalpha() and _number(table, r.cells[0]) is None for r in rows)
+    cells = (row.cells[column] for row in rows)
+    return all(cell[:1].isalpha() and _number(table, cell) is None for cell in cells)
+
+
+def _words(name: str) -> list[str]:
+    return re.findall(r"[^\W\d_]+|\d+", name)
 
 
 def _join_columns(values: NDArray[Any], names: list[str]) -> NDArray[Any]:
     """Join columns named like re_0 and im_0. Others stay as they are."""
-    words = [re.findall(r"[^\W\d_]+|\d+", name) for name in names]
+    words = list(map(_words, names))
     for name, parts in zip(names, words, strict=True):
         if {"phase", "angle"} & set(parts):
             raise InputError(f"Its column {name} is not read: give columns real and imag instead.")
