@@ -6,6 +6,7 @@ from collections.abc import Sequence
 
 from airfl_lightning import __version__
 from airfl_lightning.core.errors import AirflError, InputError
+from airfl_lightning.core.memory import reporting_memory
 
 # Each command's module is imported only when it is used.
 _COMMANDS = {
@@ -29,7 +30,8 @@ def main(argv: Sequence[str] | None = None) -> int:
             return 0
         if command not in _COMMANDS:
             raise InputError(f"Unknown command {command!r}: use one of {', '.join(_COMMANDS)}.")
-        status: int = importlib.import_module(_COMMANDS[command][0]).main(arguments)
+        with reporting_memory():
+            status: int = importlib.import_module(_COMMANDS[command][0]).main(arguments)
         return status
     except AirflError as error:
         print(f"error: {error}", file=sys.stderr)

@@ -3,6 +3,7 @@
 import hashlib
 import importlib
 import importlib.util
+import os
 import sys
 from importlib.machinery import ModuleSpec
 from pathlib import Path
@@ -36,7 +37,12 @@ def import_object(option: str, path: str) -> Any:
 def anchored(path: str) -> str:
     """The same import path with its file made absolute, so that it replays from any folder."""
     file, _, name = path.rpartition(":")
-    return f"{Path(file).expanduser().absolute()}:{name}" if file.endswith(".py") else path
+    return f"{absolute_path(file)}:{name}" if file.endswith(".py") else path
+
+
+def absolute_path(path: str | Path) -> Path:
+    """A path that holds from any folder. As in a shell, a `~` that is nobody's home stays."""
+    return Path(os.path.expanduser(path)).absolute()
 
 
 def import_path(code: Any) -> str | None:
@@ -96,7 +102,7 @@ def _require_current(module: ModuleType) -> None:
 
 
 def _import_file(file: str) -> ModuleType:
-    location = Path(file).expanduser().resolve()
+    location = absolute_path(file).resolve()
     source = location.read_bytes()
     name = _module_name(location, source)
     if name not in sys.modules:

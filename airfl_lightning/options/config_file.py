@@ -17,6 +17,7 @@ from airfl_lightning.options.python_object import replay_notice
 from airfl_lightning.options.sections import PLUGINS, SECTIONS, owner
 
 FORMAT_VERSION = 1
+_ADVICE = {"\\t": " Indent with spaces, not tabs.", "'`'": " Remove the ``` lines of Markdown."}
 
 
 class FileOptions(dict[str, Any]):
@@ -38,7 +39,7 @@ def read_yaml(file: str | Path, role: str = "--config") -> dict[str, Any]:
         document = yaml_text.load(text)
     except yaml.MarkedYAMLError as error:
         line = f", line {error.problem_mark.line + 1}" if error.problem_mark else ""
-        hint = " Indent with spaces, not tabs." if "\\t" in str(error.problem) else ""
+        hint = "".join(advice for sign, advice in _ADVICE.items() if sign in str(error.problem))
         raise InputError(f"{role} {file}{line}: {error.problem}.{hint}") from error
     except (yaml.YAMLError, UnicodeError) as error:
         raise InputError(f"{role} {file} is not text in UTF-8 or UTF-16.") from error

@@ -10,14 +10,13 @@ from typing import Any, Literal
 
 from airfl_lightning.core.errors import InputError
 from airfl_lightning.core.imports import import_object
-from airfl_lightning.options.python_object import PythonObject
+from airfl_lightning.options.python_object import NAMING_CODE, PythonObject
 from airfl_lightning.options.source_checksum import source_checksums
 
 _WITH_CODE = re.compile(r"([0-9a-f]{16}):([0-9a-f]*):(.*)", re.DOTALL)
 _IMPORT_PATH = re.compile(r".+\.py:\w+|(?!\d)\w+([.:](?!\d)\w+)+")
 # A data set's contents are checked instead, and the others change no result.
 _CODE_IS_IRRELEVANT = ("data.dataset", "data.dataset_args", "data.dir", "out", "trainer.logger")
-_TAKE_CODE = ("model.loss", "model.metrics", "trainer.callbacks")
 
 
 def fingerprints(options: Mapping[str, Any], contents: Mapping[str, str]) -> dict[str, str]:
@@ -65,7 +64,7 @@ def _code_in(option: str, value: Any) -> Iterator[tuple[str, str]]:
         yield value.code, ""
     elif (
         isinstance(value, str)
-        and (option in PLUGINS or option in _TAKE_CODE or ".py:" in value)
+        and (option in PLUGINS or option in NAMING_CODE or ".py:" in value)
         and _IMPORT_PATH.fullmatch(value)
         and not value.startswith("airfl_lightning.")
     ):

@@ -16,6 +16,8 @@ from airfl_lightning.core.errors import InputError
 from airfl_lightning.core.imports import FILE_MODULE_PREFIX
 from airfl_lightning.core.memory import ran_out_of_memory
 
+#: Options besides the plug-ins that take the import path of a class or function.
+NAMING_CODE = ("data.dataset", "model.loss", "model.metrics", "trainer.callbacks", "trainer.logger")
 _TEXT = re.compile(r"<python .+>")
 _captured_here: "weakref.WeakValueDictionary[str, PythonObject]" = weakref.WeakValueDictionary()
 
@@ -29,10 +31,12 @@ class PythonObject(str):
     Attributes:
         name: The name of the class or function.
         code: A checksum of the user's code behind it.
+        is_instance: Whether it is neither a class nor a function.
     """
 
     name: str
     code: str
+    is_instance: bool
     _token: str
     _data: bytes
     # What `_data` refers to without copying it; pickled, if it came from another process.
@@ -44,7 +48,7 @@ class PythonObject(str):
         from airfl_lightning.options.object_checksum import object_checksums
 
         kind = value if isinstance(value, type | FunctionType) else type(value)
-        stream, shared = io.BytesIO(), list[Any]()
+        stream, shared = io.BytesIO(), list[Any]([kind])
         try:
             _Copier(stream, shared).dump(value)
             state, code = ("", "") if _is_logger(value) else object_checksums(value)
@@ -55,20 +59,30 @@ class PythonObject(str):
                 f"The {kind.__name__} object cannot be copied for the run ({error}). "
                 "Pass its class, or a function that makes it."
             ) from error
-        module = "" if kind.__module__.startswith(FILE_MODULE_PREFIX) else f"{kind.__module__}."
+        is_obvious = str(kind.__module__).startswith((FILE_MODULE_PREFIX, "builtins"))
+        module = "" if is_obvious else f"{kind.__module__}."
         is_named = kind is value and "<" not in kind.__qualname__
         detail = f" {state[:12]}" if state and not is_named else ""
         self = cls(f"<python {module}{kind.__name__}{detail}>")
         self.name, self.code, self._token = kind.__name__, code, uuid.uuid4().hex
+        self.is_instance = kind is not value
         self._data, self._shared = stream.getvalue(), shared
         _captured_here[self._token] = self
         return self
 
+    @property
+    def kind(self) -> Any:
+        """The class or function itself, or the class of an instance."""
+        return self._references()[0]
+
     def load(self) -> Any:
         """A fresh copy. Classes, functions and loggers are the very ones that were given."""
+        return _Loader(io.BytesIO(self._data), self._references()).load()
+
+    def _references(self) -> list[Any]:
         if isinstance(self._shared, bytes):
-            self._shared = pickle.loads(self._shared)
-        return _Loader(io.BytesIO(self._data), list(self._shared)).load()
+            self._shared = list(pickle.loads(self._shared))
+        return self._shared
 
     def __deepcopy__(self, memo: Any) -> Self:
         return self
@@ -78,14 +92,18 @@ class PythonObject(str):
         return _received, (str(self), vars(self) | {"_shared": shared})
 
 
-def capture(value: Any) -> Any:
+def capture(value: Any, option: str = "") -> Any:
     """Plain data as it is, and anything else, also inside lists and mappings, as a `PythonObject`.
 
+    The value of the `option` data.dataset stays one object, however it is put together.
+
     >>> capture({"rounds": 3, "network": (int, 2)})
-    {'rounds': 3, 'network': ['<python builtins.int>', 2]}
+    {'rounds': 3, 'network': ['<python int>', 2]}
     """
     if value is None or isinstance(value, str) or type(value) in (bool, int, float):
         return value
+    if option == "data.dataset" and not isinstance(value, PurePath):
+        return PythonObject.of(loaded(option, value) if any(objects_in(value)) else value)
     if type(value) in (list, tuple, range):
         return [capture(item) for item in value]
     if isinstance(value, Mapping):

@@ -2,14 +2,14 @@
 
 from collections.abc import Mapping
 from contextlib import suppress
-from types import FunctionType
+from functools import partial
 from typing import Any
 
 from airfl_lightning.core.errors import InputError
 from airfl_lightning.core.imports import import_path
 from airfl_lightning.options.config_file import flatten
 from airfl_lightning.options.object_checksum import object_checksums
-from airfl_lightning.options.python_object import PythonObject, capture, objects_in
+from airfl_lightning.options.python_object import NAMING_CODE, PythonObject, capture, objects_in
 from airfl_lightning.options.sections import FILLED, PLUGINS, SECTIONS, full_name, target
 from airfl_lightning.options.signatures import signature
 
@@ -21,26 +21,45 @@ def as_options(layer: Mapping[str, Any]) -> dict[str, Any]:
     """One layer by flag name, with a `PythonObject` only for what no config file can hold."""
     options: dict[str, Any] = {}
     for name, value in flatten(layer).items():
-        for option, part in _spelt_out(name, capture(value)).items():
-            if options.setdefault(option, part) != part:
+        for option, part in _spelt_out(name, value).items():
+            if option in options and options[option] != part:
                 raise InputError(f"--{option} is given twice: by itself, and inside an object.")
+            options[option] = part
     return options
 
 
 def _spelt_out(name: str, value: Any) -> dict[str, Any]:
+    is_object = isinstance(value, PythonObject) or not isinstance(value, str | int | float | None)
+    kind = value.kind if isinstance(value, PythonObject) else type(value)
+    if name in _MAIN_OPTION and is_object and kind is not target(name):
+        name = _MAIN_OPTION[name]
+    value = capture(value, name)
+    if name in NAMING_CODE:
+        return {name: _with_paths(value)}
     if not isinstance(value, PythonObject) or name not in (*PLUGINS, *SECTIONS):
         return {name: value}
+    if not value.is_instance:
+        return {name: (name in PLUGINS and _choice(name, value.kind)) or value}
     given = value.load()
-    if name in SECTIONS and type(given) is not target(name):
-        return _spelt_out(_MAIN_OPTION[name], value) if name in _MAIN_OPTION else {name: value}
-    if isinstance(given, type | FunctionType):
-        return {name: _choice(name, given) or value}
+    if isinstance(given, partial) and not given.args:
+        return as_options({name: {"class_path": given.func, "init_args": given.keywords}})
     with suppress(Exception):  # A user's constructor can fail in any way.
-        if (options := _rebuilt_from(name, given)) is not None:
+        fits = name in PLUGINS or value.kind is target(name)
+        if fits and (options := _rebuilt_from(name, given)) is not None:
             return options
     if name in SECTIONS:
-        raise InputError(f"Give the arguments of {value.name} as options, such as {name}={{...}}.")
+        raise InputError(f"--{name} takes a mapping of its options, not this {value.name}.")
     return {name: value}
+
+
+def _with_paths(value: Any) -> Any:
+    if isinstance(value, list):
+        return [_with_paths(item) for item in value]
+    if isinstance(value, dict) and "class_path" in value:
+        return value | {"class_path": _with_paths(value["class_path"])}
+    if isinstance(value, PythonObject) and not value.is_instance:
+        return import_path(value.kind) or value
+    return value
 
 
 def _choice(prefix: str, code: Any) -> str | None:
@@ -65,7 +84,7 @@ def _rebuilt_from(prefix: str, given: Any) -> dict[str, Any] | None:
         if not (is_default and (is_filled or any(objects_in(capture(value))))):
             is_own_section = name == "seed" or (is_filled and prefix == "aggregator")
             option = name if is_own_section else full_name(prefix, name)
-            options |= _spelt_out(option, capture(value))
+            options |= _spelt_out(option, value)
     return options
 
 

@@ -47,6 +47,8 @@ class RunSettings:
             check_count("--checkpoint_every", self.checkpoint_every)
         if self.out is not None and not self.out.strip():
             raise InputError("--out must name a folder, but is empty.")
+        if self.out is not None and "\0" in self.out:
+            raise InputError(f"--out must name a folder, not {self.out!r}.")
         if self.accept_edits and not self.resume:
             raise InputError("--accept_edits would have no effect without --resume.")
 

@@ -136,7 +136,7 @@ def load(text: str | bytes) -> Any:
 
 def dump(document: Any) -> str:
     """Text that `load` turns back into `document`."""
-    return yaml.dump(document, Dumper=_Dumper, sort_keys=False, allow_unicode=True)
+    return yaml.dump(document, Dumper=_Dumper, sort_keys=False, allow_unicode=True, width=2**30)
 
 
 class PastLimit(yaml.MarkedYAMLError):

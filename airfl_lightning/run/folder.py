@@ -2,6 +2,7 @@
 
 import itertools
 import json
+import os
 import time
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
@@ -12,6 +13,7 @@ from typing import Any, Self
 from filelock import FileLock, Timeout
 
 from airfl_lightning.core.errors import InputError
+from airfl_lightning.core.imports import absolute_path
 from airfl_lightning.options import (
     Options,
     flatten,
@@ -108,10 +110,10 @@ class RunFolder:
 
     def require_unused(self) -> None:
         """Refuse a folder in which a new run would overwrite something."""
-        if self.path.is_file():
+        if os.path.isfile(self.path):
             raise InputError(f"--out {self.path} is a file, not a folder.")
         files = (self.config, self.metrics, self.summary, self.checkpoints, self.events)
-        for file in filter(Path.exists, files):
+        for file in filter(os.path.exists, files):
             raise InputError(
                 f"--out {self.path} already holds a run ({file.name}). "
                 "Choose another folder, or add --resume to continue it."
@@ -220,5 +222,5 @@ def _with_saved_dataset(options: Options, saved: Options) -> Options:
     # The saved config names the data really used, and files by their absolute path.
     wanted, used = options["data.dataset"], saved["data.dataset"]
     same = wanted == "auto" and used in ("mnist", "mnist-sample")
-    same = same or str(Path(wanted).expanduser().absolute()) == used
+    same = same or str(absolute_path(wanted)) == used
     return options | {"data.dataset": used} if same else options

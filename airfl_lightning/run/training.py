@@ -2,6 +2,7 @@
 
 import gc
 import json
+import os
 import threading
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import ExitStack, closing, suppress
@@ -185,10 +186,10 @@ def _claim_folder(
     options: Options, layers: Sequence[Mapping[str, Any]], stack: ExitStack, say: Say
 ) -> tuple[Experiment, RunFolder, Checkpoint | None, list[dict[str, Any]]]:
     settings = build(options, "")
-    folder = RunFolder(Path(settings.out).expanduser()) if settings.out else None
+    folder = RunFolder(Path(os.path.expanduser(settings.out))) if settings.out else None
     if settings.resume:
         folder = folder or newest_match(options)
-    if settings.resume and folder and folder.config.exists():
+    if settings.resume and folder and os.path.exists(folder.config):
         folder.saved_options()  # Leaves no lock file in a folder that is not a run's.
         stack.enter_context(folder.locked())
         resumption = Resumption(folder, say)

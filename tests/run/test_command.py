@@ -108,7 +108,12 @@ def test_any_number_of_nodes(nodes, airfl, tmp_path):
     [
         ("--radio.num_antennas 0", "--radio.num_antennas"),
         ("--radio.num_antennas 2.5", "--radio.num_antennas"),
-        ("--radio.num_antennas 10000000", "GiB"),
+        ("--radio.num_antennas 10000000", "--radio.num_antennas: 10,000,000 is past the limit"),
+        ("--solver.starts 1e9", "--solver.starts: 1,000,000,000 is past the limit"),
+        ("--rounds 1e9 --export_channels", "past the limit"),
+        ("--trainer.devices 1e9", "--trainer.devices: 1,000,000,000 is past the limit"),
+        ("--accept_edits", "--resume"),
+        (f"--out {'x' * 300}", "--out"),
         ("--data.num_nodes 104", "--data.num_nodes"),
         ("--radio.server_power_dbw nan", "--radio.server_power_dbw"),
         ("--radio.node_power_dbw [0,1]", "--radio.node_power_dbw"),
@@ -125,7 +130,7 @@ def test_any_number_of_nodes(nodes, airfl, tmp_path):
         ("--design nowhere.Mine", "nowhere"),
         ("--design pathlib.Path", "subclass"),
         ("--channel FromFile", "--channel.path"),
-        ("--model.network mlp --model.network.width 1000000000", "GiB"),
+        ("--model.network mlp --model.network.width 1000000 --model.network.depth 9", "GiB"),
         ("--model.optimizer adam --model.momentum 0.9", "--model.momentum"),
         ("--model.schedule cosine", "--model.schedule_rounds"),
         ("--aggregator ErrorFree --resync_every 2", "--resync_every"),
@@ -195,3 +200,8 @@ def test_a_gpu_run_measures_the_mse_that_it_expects(airfl, tmp_path):
     assert airfl("--trainer.accelerator", "gpu", "--rounds", 3, "--out", "a")[0] == 0
     table = pd.read_csv(tmp_path / "a/metrics.csv").dropna()
     np.testing.assert_allclose(table.mse_measured, table.mse, rtol=0.05)
+
+
+def test_a_resynchronisation_that_never_comes_is_pointed_out(airfl, tiny):
+    assert "--resync_every 4 has no effect" in airfl(*tiny, "--resync_every", 4)[1]
+    assert "no effect" not in airfl(*tiny, "--resync_every", 3)[1]

@@ -277,3 +277,18 @@ def test_a_run_folder_of_format_1_opens_whole(tmp_path, monkeypatch):
             load_replica(f, node).state_dict() for f in (folder.path, fresh.folder)
         )
         torch.testing.assert_close(resumed, replayed, rtol=1e-3, atol=1e-4)
+
+
+def test_an_export_of_fewer_rounds_does_not_pass_for_the_whole(stateful, tmp_path, capsys):
+    train(stateful, out=tmp_path, rounds=2, export_channels=True)
+    resume(tmp_path, rounds=3)
+    whole = (tmp_path / "channels.npz").read_bytes()
+    resume(tmp_path, export_channels=False)
+    assert len(np.load(tmp_path / "channels.npz")["uplink"]) == 3
+    resume(tmp_path, rounds=4)
+    assert not (tmp_path / "channels.npz").exists()
+    assert (tmp_path / "channels-first-3-rounds.npz").read_bytes() == whole
+    assert "channels-first-3-rounds.npz" in capsys.readouterr().out
+    (tmp_path / "channels.npz").write_text("The user's own.")
+    with pytest.raises(InputError, match="would overwrite"):
+        resume(tmp_path, export_channels=True)

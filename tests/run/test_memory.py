@@ -1,0 +1,64 @@
+import os
+import subprocess
+import sys
+
+import pytest
+
+from airfl_lightning.core.memory import cgroup_headroom
+
+V1 = ("memory.limit_in_bytes", "memory.usage_in_bytes", "total_inactive_file")
+V2 = ("memory.max", "memory.current", "inactive_file")
+
+
+@pytest.mark.parametrize(
+    ("membership", "mount", "names", "no_limit"),
+    [
+        ("0::/job/step", "", V2, "max"),
+        ("5:cpu,cpuacct:/other\n4:memory:/job/step\n0::/", "memory", V1, str(2**63 - 4096)),
+    ],
+)
+def test_a_jobs_limit_is_found_on_a_parent_group(membership, mount, names, no_limit, tmp_path):
+    (tmp_path / "proc/self").mkdir(parents=True)
+    (tmp_path / "proc/self/cgroup").write_text(membership + "\n")
+    limit, usage, cache = names
+    for group, most in {"job": "1000", "job/step": no_limit, "other": "1"}.items():
+        folder = tmp_path / "sys/fs/cgroup" / mount / group
+        folder.mkdir(parents=True)
+        (folder / limit).write_text(most + "\n")
+        (folder / usage).write_text("700\n")
+        (folder / "memory.stat").write_text(f"anon 5\n{cache} 200\n")
+    assert min(cgroup_headroom(tmp_path)) == 1000 - 700 + 200
+
+
+@pytest.mark.slow
+@pytest.mark.skipif(sys.platform != "linux", reason="only Linux enforces the limit")
+def test_a_run_too_large_for_ulimit_is_refused(tmp_path):
+    code = (
+        "import psutil, resource, sys, airfl_lightning.run.training\n"
+        "from airfl_lightning.__main__ import main\n"
+        "most = psutil.Process().memory_info().vms + 2**30\n"
+        "resource.setrlimit(resource.RLIMIT_AS, (most, most))\n"
+        "sys.exit(main(sys.argv[1:]))"
+    )
+    flags = "train --data.dataset mnist-sample --model.network mlp --model.network.width 10000"
+    done = subprocess.run(
+        [sys.executable, "-c", code, *flags.split()],
+        cwd=tmp_path,
+        env=os.environ | {"PYTHONPATH": os.pathsep.join(filter(None, sys.path))},
+        capture_output=True,
+        text=True,
+    )
+    assert done.returncode == 2
+    assert "available under ulimit" in done.stderr
+
+
+@pytest.mark.parametrize("greed", ["torch.empty(2**60, dtype=torch.uint8)", "bytearray(2**60)"])
+def test_running_out_of_memory_later_is_one_message(greed, airfl, tiny, tmp_path):
+    (tmp_path / "greedy.py").write_text(
+        "import torch\nfrom airfl_lightning.wireless import Design\n"
+        f"class Greedy(Design):\n    def design(self, problem): {greed}\n"
+    )
+    status, _, error = airfl(*tiny, "--design", "greedy.py:Greedy", "--out", "a")
+    assert (status, error.count("\n")) == (1, 1)
+    assert error.startswith("error: Ran out of memory")
+    assert "Ran out of memory" in (tmp_path / "a/summary.json").read_text()
