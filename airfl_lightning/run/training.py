@@ -1,5 +1,6 @@
 """One run from options to a finished folder."""
 
+import csv
 import gc
 import json
 import os
@@ -8,13 +9,13 @@ from collections.abc import Callable, Mapping, Sequence
 from contextlib import ExitStack, closing, suppress
 from dataclasses import dataclass, field
 from functools import cached_property
-from io import StringIO
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import torch
 from pytorch_lightning import Callback
 
+from airfl_lightning.core import limits
 from airfl_lightning.core.errors import AirflError, InputError
 from airfl_lightning.core.files import write_text
 from airfl_lightning.core.memory import reporting_memory
@@ -37,6 +38,7 @@ from airfl_lightning.run.checkpoint_files import Checkpoint, open_checkpoint
 from airfl_lightning.run.experiment import Experiment, assemble
 from airfl_lightning.run.folder import RunFolder, newest_match, stored_options
 from airfl_lightning.run.keeper import RoundKeeper, log_closing_test
+from airfl_lightning.run.metrics_table import parse_metrics
 from airfl_lightning.run.progress import RoundProgress
 from airfl_lightning.run.ranks import Layout, choose_layout, process_group
 from airfl_lightning.run.resuming import Resumption
@@ -70,15 +72,15 @@ class RunResult:
     summary: dict[str, Any]
     signal: int = 0
     callbacks: list[Callback] = field(default_factory=list, compare=False, repr=False)
-    _table: str | None = field(default=None, compare=False, repr=False)
+    _table: str = field(default="", compare=False, repr=False)
 
     @cached_property
     def metrics(self) -> "pd.DataFrame":
         """`metrics.csv`, with one row a round."""
         import pandas as pd
 
-        source = RunFolder(self.folder).metrics if self._table is None else StringIO(self._table)
-        return pd.read_csv(source, float_precision="round_trip")
+        text = self._table or RunFolder(self.folder).metrics.read_text(encoding="utf-8")
+        return pd.DataFrame(parse_metrics(text), columns=next(csv.reader(text.splitlines())))
 
 
 def train(*layers: Layer, quiet: bool = False, **options: Any) -> RunResult:
@@ -166,6 +168,9 @@ def _train(layers: Sequence[Options], quiet: bool) -> RunResult:
 
 def checked_experiment(options: Options) -> Experiment:
     """Assemble a run, and check that Lightning accepts its Trainer."""
+    if options["export_channels"] and "radio.num_antennas" in options:
+        gains = options["rounds"] * options["data.num_nodes"] * options["radio.num_antennas"]
+        limits.EXPORTED_GAINS.check("--export_channels", gains)
     experiment = assemble(options)
     settings = experiment.trainer_settings
     with quiet_lightning(), naming_flags(experiment.options):
