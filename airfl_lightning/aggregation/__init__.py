@@ -1,23 +1,49 @@
 """From K local gradients `[K, d]` to K received global gradients. Imports no Lightning."""
 
-from airfl_lightning.aggregation.aircomp import AirComp, IdealDownlink
 from airfl_lightning.aggregation.base import Aggregate, Aggregator, LocalGradients
-from airfl_lightning.aggregation.digital import Digital
-from airfl_lightning.aggregation.error_free import ErrorFree
+from airfl_lightning.aggregation.codecs import CODECS
+from airfl_lightning.aggregation.contract import ContractError, check_contract
+from airfl_lightning.aggregation.downlinks import DOWNLINKS
+from airfl_lightning.aggregation.presets import AGGREGATORS
+from airfl_lightning.aggregation.presets.aircomp import AirComp, IdealDownlink
+from airfl_lightning.aggregation.presets.digital import Digital
+from airfl_lightning.aggregation.presets.error_free import ErrorFree
 from airfl_lightning.aggregation.radio_aggregator import RadioAggregator
-
-AGGREGATORS: dict[str, type[Aggregator]] = {
-    aggregator.__name__: aggregator for aggregator in (AirComp, ErrorFree, IdealDownlink, Digital)
-}
+from airfl_lightning.aggregation.scheme import Scheme
+from airfl_lightning.aggregation.servers import SERVERS
+from airfl_lightning.aggregation.stages import (
+    Broadcast,
+    Codec,
+    LinkContext,
+    MultipleAccess,
+    Server,
+    Transfer,
+)
+from airfl_lightning.aggregation.uplinks import UPLINKS
+from airfl_lightning.wireless.context import Context
 
 __all__ = [
     "AGGREGATORS",
+    "CODECS",
+    "DOWNLINKS",
+    "SERVERS",
+    "UPLINKS",
     "Aggregate",
     "Aggregator",
     "AirComp",
+    "Broadcast",
+    "Codec",
+    "Context",
+    "ContractError",
     "Digital",
     "ErrorFree",
     "IdealDownlink",
+    "LinkContext",
     "LocalGradients",
+    "MultipleAccess",
     "RadioAggregator",
+    "Scheme",
+    "Server",
+    "Transfer",
+    "check_contract",
 ]

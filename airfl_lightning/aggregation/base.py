@@ -1,17 +1,22 @@
 """The aggregator interface: K local gradients in, K estimates of the global gradient out."""
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass, field
-from typing import ClassVar
+from dataclasses import dataclass, field, replace
+from typing import Any, ClassVar
 
 import numpy as np
 import torch
 from numpy.typing import ArrayLike
 from torch import Tensor
 
-from airfl_lightning.core.errors import InputError, SimulationError, check_count
+from airfl_lightning.aggregation.run_state import RunState
+from airfl_lightning.core.errors import InputError, check_count
 from airfl_lightning.core.sharding import NodeShard
 from airfl_lightning.core.tensors import mean_square_distance, require_finite, to_numpy
+from airfl_lightning.wireless import ChannelModel, Design, Radio, Solver
+from airfl_lightning.wireless.context import Context, no_link
+from airfl_lightning.wireless.link import Link
+from airfl_lightning.wireless.rates import Cost
 from airfl_lightning.wireless.transceivers import Real
 
 
@@ -27,6 +32,7 @@ class LocalGradients:
         exact: The true global gradient `[d]`, against which errors are measured.
         round: The round, from 1.
         shard: Which nodes `values` holds.
+        context: The aggregator's own state, log and random numbers.
     """
 
     values: Tensor
@@ -36,6 +42,7 @@ class LocalGradients:
     exact: Tensor
     round: int
     shard: NodeShard
+    context: Context = field(default_factory=Context)
 
 
 @dataclass
@@ -56,7 +63,7 @@ class Aggregate:
 
 
 class Aggregator(ABC):
-    """Implement `aggregate`, and call the object. Keep no state, so that runs resume exactly."""
+    """Implement `aggregate`, and call the object. State belongs in `gradients.context`."""
 
     #: Whether `aggregate` is right when it is given only one rank's nodes.
     shardable: ClassVar[bool] = False
@@ -69,6 +76,44 @@ class Aggregator(ABC):
 
     def check(self, num_nodes: int, rounds: int) -> None:  # noqa: B027 (optional to override)
         """Refuse, before the first round, a run that could not finish."""
+
+    @property
+    def run_state(self) -> RunState:
+        """What it and its members remember of the run. Round 1 starts it afresh."""
+        # Made on first use, since a subclass need not call our constructor.
+        if "_run_state" not in vars(self):
+            vars(self)["_run_state"] = RunState()
+        state: RunState = vars(self)["_run_state"]
+        return state
+
+    def members(self) -> dict[str, Any]:
+        """The objects that may have state, by role."""
+        kinds = {"design": Design, "channel": ChannelModel, "solver": Solver}
+        parts = {role: getattr(self, role, None) for role in kinds}
+        return {"aggregator": self} | {r: p for r, p in parts.items() if isinstance(p, kinds[r])}
+
+    def round_link(self, num_nodes: int, round: int) -> Link:
+        """What `context.link` gives."""
+        return no_link()
+
+    def in_si_units(self, channel_uses: float | None, energy: float | None) -> dict[str, float]:
+        """Airtime and energy as `seconds` and `joules`, if it has a radio with a bandwidth."""
+        radio = getattr(self, "radio", None)
+        if channel_uses is None or energy is None or not isinstance(radio, Radio):
+            return {}
+        converted = radio.seconds_and_joules(channel_uses, energy) or ()
+        return dict(zip(("seconds", "joules"), converted, strict=False))
+
+    def check_resynchronisation(self) -> None:
+        """Refuse `resync_every`, unless it has a downlink that can obey it."""
+        raise InputError(
+            "`resync_every` needs `aggregator` AirComp, or another Scheme: "
+            f"{type(self).__name__} has no downlink to hand out the server's model."
+        )
+
+    def resynchronise(self, bits: int, num_nodes: int, round: int) -> Cost:
+        """What its downlink spends on handing all nodes the server's model."""
+        raise NotImplementedError
 
     def check_ranks(self, world_size: int) -> None:
         """Refuse several ranks unless this aggregator was written for them."""
@@ -87,6 +132,7 @@ class Aggregator(ABC):
         *,
         shard: NodeShard | None = None,
         overwrite: bool = False,
+        lr: float = 1.0,
     ) -> Aggregate:
         """Aggregate one round, and measure the real error that each node is left with.
 
@@ -96,19 +142,25 @@ class Aggregator(ABC):
             weights: Each node's number of samples, or any multiple; equal by default.
             shard: Which of the K nodes `gradients` holds, if not all.
             overwrite: Allow the estimates to reuse the memory of `gradients`.
+            lr: This round's learning rate, for stages that follow a schedule.
         """
         local = _describe(gradients, round, weights, shard, overwrite)
         self.check_ranks(local.shard.world_size)
-        result = self.aggregate(local)
+        context = self.run_state.open_round(self, local, lr)
+        with self.run_state.running(context, self):
+            result = self.aggregate(replace(local, context=context))
+        if not isinstance(result, Aggregate):
+            raise context.fault(f"must return an Aggregate, not {type(result).__name__}")
         if result.estimates.shape != gradients.shape:
-            raise SimulationError(
-                f"{type(self).__name__} returned estimates of shape "
-                f"{tuple(result.estimates.shape)} for gradients of shape {tuple(gradients.shape)}."
+            raise context.fault(
+                f"returned estimates of shape {tuple(result.estimates.shape)} "
+                f"for gradients of shape {tuple(gradients.shape)}"
             )
         errors = to_numpy(local.shard.gather(mean_square_distance(result.estimates, local.exact)))
-        require_finite(errors, round, "received estimate")
+        require_finite(errors, round, f"estimate from {context.label}")
         result.metrics["gradient_mse"] = float(errors.mean())
         result.per_node["gradient_mse"] = errors
+        self.run_state.close_round(result)
         return result
 
 

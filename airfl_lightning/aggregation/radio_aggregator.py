@@ -3,6 +3,7 @@
 from airfl_lightning.aggregation.base import Aggregator
 from airfl_lightning.core.errors import check_count
 from airfl_lightning.wireless import ChannelModel, Radio, Rician, Solver
+from airfl_lightning.wireless.context import no_link
 from airfl_lightning.wireless.link import Link, draw_link
 
 
@@ -25,6 +26,14 @@ class RadioAggregator(Aggregator):
     def link(self, num_nodes: int, round: int) -> Link:
         """The channels, estimates, available nodes and powers of a round."""
         return draw_link(self.radio, self.channel, num_nodes, self.seed, round)
+
+    @property
+    def uses_radio(self) -> bool:
+        """False for a scheme whose links are all ideal."""
+        return True
+
+    def round_link(self, num_nodes: int, round: int) -> Link:
+        return self.link(num_nodes, round) if self.uses_radio else no_link()
 
     def check(self, num_nodes: int, rounds: int) -> None:
         self.radio.budget(num_nodes)

@@ -10,10 +10,12 @@ from typing import Any
 _PACKAGE = "airfl_lightning."
 _LOOSE = ("cores", "errors", "files", "imports", "randomness", "sharding")
 _PAPER = ("claims", "theorem", "reproduce", "reproduce_command", "figures.paper", "figures.theorem")
+_PRESETS = ("aircomp", "digital", "error_free")
 #: A package takes its modules along.
 MOVED = {
     **{name: f"core.{name}" for name in _LOOSE},
     **{f"studies.{name}": f"paper.{name}" for name in _PAPER},
+    **{f"aggregation.{name}": f"aggregation.presets.{name}" for name in _PRESETS},
     "run.options": "options",
     "run.settings": "options.settings",
 }

@@ -1,13 +1,17 @@
-"""Which edge nodes this process holds, and the few sums it shares with the other ranks."""
+"""Which edge nodes this process holds, and the few sums it shares with the other ranks.
+
+One rank needs no torch, so that a study without training never waits for it.
+"""
+
+from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Any, TypeVar
-
-import torch
-import torch.distributed as dist
-from torch import Tensor
+from typing import TYPE_CHECKING, Any, TypeVar
 
 from airfl_lightning.core.errors import InputError
+
+if TYPE_CHECKING:
+    from torch import Tensor
 
 T = TypeVar("T")
 
@@ -41,7 +45,11 @@ class NodeShard:
     def sum(self, partial: Tensor) -> Tensor:
         """Add a contiguous tensor up over the ranks, in place."""
         if self.world_size > 1:
-            dist.all_reduce(torch.view_as_real(partial) if partial.is_complex() else partial)
+            import torch
+
+            torch.distributed.all_reduce(
+                torch.view_as_real(partial) if partial.is_complex() else partial
+            )
         return partial
 
     def gather(self, per_node: Tensor) -> Tensor:
@@ -56,5 +64,7 @@ class NodeShard:
         """Every rank's small Python value, in rank order."""
         values: list[Any] = [value] * self.world_size
         if self.world_size > 1:
-            dist.all_gather_object(values, value)
+            import torch
+
+            torch.distributed.all_gather_object(values, value)
         return values

@@ -15,7 +15,6 @@ from airfl_lightning.learning.guards import check_optimizers, check_trainer
 from airfl_lightning.learning.matrix import join, split_like
 from airfl_lightning.learning.reporting import publish
 from airfl_lightning.learning.server_replica import ServerReplica
-from airfl_lightning.wireless.rates import broadcast_cost
 
 
 class AirCompCallback(Callback):
@@ -41,17 +40,14 @@ class AirCompCallback(Callback):
         self.aggregator = aggregator or AirComp()
         if resync_every is not None:
             check_count("resync_every", resync_every)
-            if not isinstance(self.aggregator, AirComp) or not self.aggregator.drifts:
-                raise InputError(
-                    "`resync_every` needs `aggregator` AirComp: "
-                    f"{type(self.aggregator).__name__} has no noisy downlink to make up for."
-                )
+            self.aggregator.check_resynchronisation()
         self.num_nodes = num_nodes
         self.node_weights = node_weights
         self.resync_every = resync_every
         self._totals = {"channel_uses": 0.0, "energy": 0.0}
         self._server: ServerReplica | None = None
         self._saved_server: dict[str, Any] | None = None
+        self._saved_ranks: list[dict[str, Any]] | None = None
         self._report: tuple[dict[str, float], dict[str, Any]] | None = None
 
     def setup(self, trainer: Trainer, pl_module: LightningModule, stage: str) -> None:
@@ -79,6 +75,11 @@ class AirCompCallback(Callback):
         if self._server is not None and self._saved_server is not None:
             self._server.load_state_dict(self._saved_server)
             self._saved_server = None
+        state = self.aggregator.run_state
+        state.needs_server_estimate = self.resync_every is not None
+        if self._saved_ranks is not None:
+            state.load(self.aggregator, self._saved_ranks, self._shard, pl_module.device)
+            self._saved_ranks = None
 
     def on_before_optimizer_step(
         self, trainer: Trainer, pl_module: LightningModule, optimizer: Optimizer
@@ -92,6 +93,7 @@ class AirCompCallback(Callback):
             self._weights,
             shard=self._shard,
             overwrite=True,
+            lr=float(optimizer.param_groups[0]["lr"]),
         )
         fused = any(group.get("fused") for group in optimizer.param_groups)
         for parameter, part in zip(
@@ -110,27 +112,34 @@ class AirCompCallback(Callback):
             return
         (metrics, per_node), self._report = self._report, None
         round = trainer.global_step
-        if self.resync_every is not None and round % self.resync_every == 0:
-            self._resynchronise(round, metrics)
+        if self._server is not None and self.resync_every and round % self.resync_every == 0:
+            bits = self._server.overwrite_nodes()
+            cost = self.aggregator.resynchronise(bits, self._shard.num_nodes, round)
+            metrics["channel_uses"] += cost.channel_uses
+            metrics["energy"] += cost.energy
         for name in self._totals.keys() & metrics.keys():
             self._totals[name] += metrics[name]
         totals = {f"total_{name}": v for name, v in self._totals.items() if name in metrics}
+        for prefix, costs in (("", metrics), ("total_", totals)):
+            uses, energy = (costs.get(prefix + name) for name in self._totals)
+            costs |= {prefix + n: v for n, v in self.aggregator.in_si_units(uses, energy).items()}
         publish(trainer, round, metrics | totals, per_node)
 
     def state_dict(self) -> dict[str, Any]:
-        return {"totals": dict(self._totals), "server": self._server and self._server.state_dict()}
+        """`ranks` lists the aggregator's state on each rank; here, on this one alone."""
+        started = hasattr(self, "_shard")
+        return {
+            "totals": dict(self._totals),
+            "server": self._server and self._server.state_dict(),
+            "ranks": [self.aggregator.run_state.save(self.aggregator, self._shard)]
+            if started
+            else [],
+        }
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         self._totals = dict(state_dict["totals"])
         self._server, self._saved_server = None, state_dict["server"]
-
-    def _resynchronise(self, round: int, metrics: dict[str, float]) -> None:
-        assert self._server is not None
-        assert isinstance(self.aggregator, AirComp)
-        link = self.aggregator.link(self._shard.num_nodes, round)
-        cost = broadcast_cost(link, self._server.overwrite_nodes(), self.aggregator.solver)
-        metrics["channel_uses"] += cost.channel_uses
-        metrics["energy"] += cost.energy
+        self._saved_ranks = state_dict.get("ranks", [])
 
     def _sent_parameters(self, module: LightningModule) -> list[Tensor]:
         trainable: list[Tensor] = [p for p in module.parameters() if p.requires_grad]

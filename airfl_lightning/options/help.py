@@ -24,6 +24,14 @@ Add a choice to see its own options, as in: --channel FromFile --help
       Print the complete config, and exit."""
 
 
+_STAGES = {
+    "codec": "What the nodes send, and how their sum is read: one, a list, or none.",
+    "uplink": "How the nodes' vectors reach the server.",
+    "server": "What the server computes, or none. It needs a downlink other than relay.",
+    "downlink": "How the result reaches the nodes.",
+}
+
+
 def help_text(given: Mapping[str, Any]) -> str:
     """Every option with its default, for the classes that `given` chooses."""
     lines = [_HEAD]
@@ -34,7 +42,8 @@ def help_text(given: Mapping[str, Any]) -> str:
         if prefix in PLUGINS:
             choice = canonical_choice(prefix, given.get(prefix, PLUGINS[prefix].default))
             choices = ", ".join(PLUGINS[prefix].built_in())
-            lines.append(_entry(prefix, choice, f"{choices}, or module.Name or file.py:Name."))
+            about = f"{choices}, or module.Name or file.py:Name. {_STAGES.get(prefix, '')}"
+            lines.append(_entry(prefix, choice or "(the aggregator's)", about.lstrip(", ")))
         function = target(prefix, choice)
         descriptions = _descriptions(function)
         for name, argument in arguments_of(prefix, function).items():
@@ -51,7 +60,7 @@ def _entry(name: str, value: str, about: str) -> str:
 
 
 def _descriptions(function: Callable[..., Any]) -> dict[str, str]:
-    sources: list[Any] = [function]
+    sources: list[Any] = list(getattr(function, "codecs", [function]))
     if inspect.isclass(function):
         sources = [part for base in function.__mro__[::-1] for part in (base, base.__init__)]  # type: ignore[misc]
     return {

@@ -7,13 +7,14 @@ from pathlib import Path
 from typing import Any
 
 from airfl_lightning.core.errors import AirflError, InputError
+from airfl_lightning.options.alternatives import choose_alternatives
 from airfl_lightning.options.config_file import flatten
 from airfl_lightning.options.naming import naming_flags
 from airfl_lightning.options.sections import (
-    AGGREGATOR_PARTS,
     FILLED,
     PLUGINS,
     PREFIXES,
+    STAGES,
     canonical_choice,
     full_name,
     owner,
@@ -21,6 +22,7 @@ from airfl_lightning.options.sections import (
 )
 from airfl_lightning.options.settings import accepts_fixed
 from airfl_lightning.options.signatures import REQUIRED, Argument, plain, signature
+from airfl_lightning.options.usage import unused_options
 
 Options = dict[str, Any]
 
@@ -38,9 +40,8 @@ def resolve(*layers: Mapping[str, Any], prefixes: Collection[str] = PREFIXES) ->
     given, layer_of = _merge(layers)
     unused: set[str] = set()
     if "aggregator" in prefixes:
-        aggregator: Any = target("aggregator", given.get("aggregator"))
-        unused = set(AGGREGATOR_PARTS) - signature(aggregator).arguments.keys()
-        unused.update(aggregator.unused_options)
+        unused = unused_options(given)
+    choices = [name for name in ("aggregator", *STAGES) if given.get(name) is not None]
     for name in given:
         if owner(name) not in prefixes:
             raise InputError(f"--{name} has no meaning here.")
@@ -50,9 +51,12 @@ def resolve(*layers: Mapping[str, Any], prefixes: Collection[str] = PREFIXES) ->
         stated = _resolve_section(prefix, mine, given)
         for name in (name for name in mine if unused & {prefix, name}):
             default = _resolve_section(prefix, {}, {}).get(name)
-            if layer_of[name] >= layer_of["aggregator"] and stated.get(name) != default:
+            causes = [choice for choice in choices if choice not in unused]
+            is_current = all(layer_of[name] >= layer_of[cause] for cause in causes)
+            if is_current and stated.get(name) != default:
                 raise InputError(
-                    f"--{name} would have no effect: --aggregator {given['aggregator']} "
+                    f"--{name} would have no effect: "
+                    + "".join(f"--{cause} {given[cause]} " for cause in causes)
                     + (f"uses no {prefix}." if prefix in unused else "does not use it.")
                 )
         if prefix not in unused:
@@ -117,6 +121,7 @@ def _merge(layers: tuple[Mapping[str, Any], ...]) -> tuple[Options, dict[str, in
             old, new = (arguments_of(prefix, target(prefix, s.get(prefix))) for s in (given, layer))
             for name in old.keys() - new.keys():
                 given.pop(name, None)
+        choose_alternatives(layer, given)
         given |= layer
         layer_of |= dict.fromkeys(layer, index)
     return given, layer_of
@@ -180,6 +185,8 @@ def _unknown(name: str, prefix: str, section: Options, given: Options) -> InputE
         ]
         hint = f" It needs --{prefix} {' or '.join(takers)}." if takers else ""
         own = ", ".join(f"--{option}" for option in section if option != prefix) or "none"
+        if section[prefix] is None:
+            return InputError(f"--{name} belongs to a stage chosen with --{prefix}.{hint}")
         return InputError(f"--{prefix} {section[prefix]} has no --{name} (it has {own}).{hint}")
     known = [*PLUGINS, "config", "print_config", "help"]
     for other in PREFIXES:

@@ -10,6 +10,7 @@ from typing import Any
 
 from airfl_lightning.core.errors import InputError
 from airfl_lightning.core.imports import anchored, import_object
+from airfl_lightning.options.stage_choices import NONE, chain, no_stage, read_choice
 
 
 @dataclass(frozen=True)
@@ -20,13 +21,13 @@ class Plugin:
         module: Where `registry` and `base` are.
         registry: The name of the dictionary of built-in choices.
         base: The name of the class that a user's own must extend, if any.
-        default: The built-in choice that the paper uses.
+        default: The built-in choice that the paper uses; None for a stage, which is the preset's.
     """
 
     module: str
     registry: str
     base: str | None
-    default: str
+    default: str | None
 
     def built_in(self) -> dict[str, Callable[..., Any]]:
         """The choices that have short names."""
@@ -45,14 +46,20 @@ PLUGINS = {
     "data.partition": Plugin("data", "PARTITIONERS", "Partitioner", "shards"),
     "model.network": Plugin("learning", "NETWORKS", None, "linear"),
     "aggregator": Plugin("aggregation", "AGGREGATORS", "Aggregator", "AirComp"),
+    "codec": Plugin("aggregation", "CODECS", "Codec", None),
+    "uplink": Plugin("aggregation", "UPLINKS", "MultipleAccess", None),
+    "server": Plugin("aggregation", "SERVERS", "Server", None),
+    "downlink": Plugin("aggregation", "DOWNLINKS", "Broadcast", None),
     "design": Plugin("wireless", "DESIGNS", "Design", "UniformForcing"),
     "solver": Plugin("wireless", "SOLVERS", "Solver", "sca"),
     "channel": Plugin("wireless", "CHANNELS", "ChannelModel", "Rician"),
 }
+#: Each replaces a stage of the aggregator, and is among a run's options only if it is chosen.
+STAGES = ("codec", "uplink", "server", "downlink")
 #: In the order of the help and of saved configs.
 PREFIXES = (
     *("", "data", "data.partition", "model", "model.network"),
-    *("aggregator", "radio", "channel", "design", "solver", "trainer"),
+    *("aggregator", *STAGES, "radio", "channel", "design", "solver", "trainer"),
 )
 #: An aggregator uses each of these only if its constructor has an argument of that name.
 AGGREGATOR_PARTS = ("radio", "channel", "design", "solver")
@@ -60,7 +67,8 @@ AGGREGATOR_PARTS = ("radio", "channel", "design", "solver")
 FILLED = {
     "data": ("partition",),
     "model.network": ("input_shape", "num_outputs"),
-    "aggregator": AGGREGATOR_PARTS,
+    "aggregator": (*AGGREGATOR_PARTS, "codecs", *STAGES[1:]),
+    **dict.fromkeys(STAGES, AGGREGATOR_PARTS),
 }
 
 
@@ -74,8 +82,17 @@ def full_name(prefix: str, argument: str) -> str:
     return f"{prefix}.{argument}" if prefix else argument
 
 
-def canonical_choice(prefix: str, choice: object) -> str:
-    """A plug-in's short name if it has one, else an import path that works from any folder."""
+def canonical_choice(prefix: str, choice: object) -> Any:
+    """A plug-in's short name if it has one, else an import path that works from any folder.
+
+    For a stage it can also be None or `none`, and for `codec` a list.
+    """
+    if prefix in STAGES:
+        choice = read_choice(prefix, choice)
+        if isinstance(choice, list):
+            return [canonical_choice(prefix, item) for item in choice]
+        if choice is None or (choice == NONE and prefix in ("codec", "server")):
+            return choice and NONE
     built_in = PLUGINS[prefix].built_in()
     if isinstance(choice, str) and "." in choice:
         found = import_object(f"--{prefix}", choice)
@@ -94,13 +111,17 @@ def canonical_choice(prefix: str, choice: object) -> str:
     )
 
 
-def target(prefix: str, choice: str | None = None) -> Callable[..., Any]:
+def target(prefix: str, choice: Any = None) -> Callable[..., Any]:
     """The class or function behind a prefix, given the canonical choice for a plug-in."""
     if prefix in SECTIONS:
         section: Callable[..., Any] = _ours(SECTIONS[prefix])
         return section
     plugin = PLUGINS[prefix]
     choice = choice or plugin.default
+    if isinstance(choice, list):
+        return chain(tuple(target(prefix, item) for item in choice))
+    if choice in (None, NONE):
+        return no_stage
     found = plugin.built_in().get(choice) or import_object(f"--{prefix}", choice)
     if plugin.base is not None:
         base = _ours(f"{plugin.module}.{plugin.base}")

@@ -39,6 +39,15 @@ class Checkpoint:
     def round(self) -> int:
         return int(self.common["round"])
 
+    @property
+    def aggregator_states(self) -> list[dict[str, Any]]:
+        """The aggregator's state on each rank. Earlier releases saved none."""
+        return [part["aggregator"] for part in self.parts if part.get("aggregator")]
+
+    def keys(self) -> list[str]:
+        """The per-node tensors that were saved, as `kind/name`."""
+        return list(self.parts[0]["tensors"])
+
     def has(self, key: str) -> bool:
         """Whether a per-node tensor was saved."""
         return key in self.parts[0]["tensors"]
@@ -64,9 +73,11 @@ def save_checkpoint(
     shard: NodeShard,
     tensors: dict[str, Tensor],
     common: Callable[[], dict[str, Any]],
+    aggregator: dict[str, Any] | None = None,
 ) -> None:
-    """Every rank calls this with its nodes' `tensors`; `common` is called on the first only."""
+    """Every rank brings its `tensors` and `aggregator` state; only the first calls `common`."""
     part = {"format_version": FORMAT_VERSION, "first_node": shard.nodes.start, "tensors": tensors}
+    part["aggregator"] = aggregator
     failure = None
     if shard.rank > 0:
         try:

@@ -4,7 +4,6 @@ from dataclasses import dataclass
 
 from torch import nn
 
-from airfl_lightning.aggregation import Aggregator
 from airfl_lightning.core.errors import InputError
 from airfl_lightning.core.randomness import Stream, integer_seed
 from airfl_lightning.core.seeding import seeded_torch
@@ -12,7 +11,8 @@ from airfl_lightning.core.sharding import NodeShard
 from airfl_lightning.data import FederatedData
 from airfl_lightning.learning import AirCompCallback, FederatedModel
 from airfl_lightning.options import Options, build, naming_flags
-from airfl_lightning.options.sections import AGGREGATOR_PARTS, fingerprints
+from airfl_lightning.options.aggregator import build_aggregator
+from airfl_lightning.options.sections import fingerprints
 from airfl_lightning.options.settings import RunSettings, TrainerSettings
 from airfl_lightning.run import memory
 from airfl_lightning.run.ranks import Layout, choose_layout
@@ -53,12 +53,7 @@ def _assemble(options: Options) -> Experiment:
     recipe = build(options, "model")
     data: FederatedData = build(options, "data", partition=build(options, "data.partition"))
     NodeShard(data.num_nodes, 0, layout.world_size)
-    parts = {
-        part: build(options, part)
-        for part in AGGREGATOR_PARTS
-        if any(name.partition(".")[0] == part for name in options)
-    }
-    aggregator: Aggregator = build(options, "aggregator", **parts)
+    aggregator, parts = build_aggregator(options)
     aggregator.check_ranks(layout.world_size)
     aircomp = AirCompCallback(aggregator, resync_every=settings.resync_every)
     if settings.export_channels and not {"radio", "channel"} <= parts.keys():

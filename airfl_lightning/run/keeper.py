@@ -96,7 +96,11 @@ class RoundKeeper(Checkpoint):
             }
 
         shard = experiment.model.shard
-        save_checkpoint(self._folder.checkpoints, round, shard, node_tensors(trainer), common)
+        aggregator = experiment.aircomp.aggregator
+        state = aggregator.run_state.save(aggregator, shard)
+        save_checkpoint(
+            self._folder.checkpoints, round, shard, node_tensors(trainer), common, state
+        )
         self._saved_round, self._saved_at = round, time.monotonic()
         if self._log:
             log_closing_test(self._log, closing)

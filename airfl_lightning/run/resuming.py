@@ -37,6 +37,9 @@ class Resumption:
             raise InputError(
                 f"--rounds is below round {self.checkpoint.round} of {self.checkpoint.file}."
             )
+        if self.checkpoint and self.checkpoint.round < experiment.settings.rounds:
+            aggregator, saved = experiment.aircomp.aggregator, self.checkpoint.aggregator_states
+            aggregator.run_state.check_saved(aggregator, saved, experiment.layout.world_size)
         self._set_aside_short_export(experiment)
         for file, cause in self._damaged.items():
             self.say(f"{cause}, so it is set aside.")

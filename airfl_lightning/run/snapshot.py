@@ -12,8 +12,6 @@ from airfl_lightning.core.errors import SimulationError
 from airfl_lightning.learning import AirCompCallback, FederatedModel
 from airfl_lightning.run.checkpoint_files import Checkpoint
 
-_OPTIMIZER_SLOTS = ("momentum_buffer", "exp_avg", "exp_avg_sq")
-
 
 def node_tensors(trainer: Trainer) -> dict[str, Tensor]:
     """Everything with a leading axis over this rank's nodes."""
@@ -22,7 +20,9 @@ def node_tensors(trainer: Trainer) -> dict[str, Tensor]:
     for name, weight in replicas.weights.items():
         tensors[f"weight/{name}"] = weight.detach()
         state = trainer.optimizers[0].state.get(weight, {})
-        tensors |= {f"{slot}/{name}": state[slot] for slot in _OPTIMIZER_SLOTS if slot in state}
+        tensors |= {
+            f"{slot}/{name}": value for slot, value in state.items() if _is_per_node(value, weight)
+        }
     return tensors
 
 
@@ -51,14 +51,15 @@ class Restore(Callback):
         checkpoint, self._checkpoint = self._checkpoint, None  # Lets go of the mapped files.
         assert checkpoint is not None
         model, common = cast(FederatedModel, pl_module), checkpoint.common
-        nodes = model.shard.nodes
+        nodes, saved = model.shard.nodes, checkpoint.keys()
         for name, statistic in model.replicas.statistics.items():
             checkpoint.read_into(statistic, f"buffer/{name}", nodes)
         for name, weight in model.replicas.weights.items():
             checkpoint.read_into(weight, f"weight/{name}", nodes)
             state = trainer.optimizers[0].state[weight]
-            for slot in _OPTIMIZER_SLOTS:
-                if checkpoint.has(key := f"{slot}/{name}"):
+            for key in saved:
+                slot, _, parameter = key.partition("/")
+                if parameter == name and slot != "weight":
                     state[slot] = checkpoint.read_into(torch.empty_like(weight), key, nodes)
             if name in common["optimizer_steps"]:
                 state["step"] = common["optimizer_steps"][name].clone()
@@ -66,8 +67,15 @@ class Restore(Callback):
             frozen.copy_(common["frozen"][name])
         for callback in _callbacks(trainer):
             if callback.state_key in common["callbacks"]:
-                callback.load_state_dict(_round_trip(common["callbacks"][callback.state_key]))
+                state = _round_trip(common["callbacks"][callback.state_key])
+                if isinstance(callback, AirCompCallback):
+                    state["ranks"] = checkpoint.aggregator_states
+                callback.load_state_dict(state)
         _set_round(trainer, checkpoint.round)
+
+
+def _is_per_node(value: object, weight: Tensor) -> bool:
+    return isinstance(value, Tensor) and value.shape == weight.shape
 
 
 def _set_round(trainer: Trainer, round: int) -> None:
@@ -93,7 +101,7 @@ def _round_trip(state: dict[str, Any]) -> dict[str, Any]:
 
 def _loadable(callback: Callback, state: dict[str, Any]) -> dict[str, Any]:
     if isinstance(callback, AirCompCallback):
-        return state
+        return state | {"ranks": []}  # Each rank saves its own beside its nodes.
     try:
         return _round_trip(state)
     except Exception as error:  # Pickling fails in many ways.

@@ -56,28 +56,38 @@ def run(options: Options, path: Path) -> bool:
     parts = {part: build(options, part) for part in AGGREGATOR_PARTS}
     checksums = _fingerprints(options, parts["channel"])
     errors: list[float] = []
+    logged: list[dict[str, float]] = []
     with folder.locked(), naming_flags(options):
         folder.summary.unlink(missing_ok=True)
         write_text(folder.config, to_yaml(options))
         with folder.metrics.open("w", encoding="utf-8", newline="", buffering=1) as file:
             file.write(",".join(("round", *FIGURES)) + "\n")
             size = options[_NODES], options["seed"], options["rounds"]
-            for batch in draw_errors(*size, **parts):
+            for batch in draw_errors(*size, **parts, logged=logged):
                 rows = enumerate(batch.tolist(), start=len(errors) + 1)
                 file.write("".join(f"{n},{','.join(map(repr, row))}\n" for n, row in rows))
                 errors += batch[:, FIGURES.index("mse")].tolist()
+        _add_columns(folder.metrics, logged)
         summary = {
             "format_version": 1,
             "status": "finished",
             "round": len(errors),
             "rounds": options["rounds"],
             "median_mse": float(np.median(errors)),
-            "last_round": dict(zip(FIGURES, batch[-1].tolist(), strict=True)),
+            "last_round": dict(zip(FIGURES, batch[-1].tolist(), strict=True)) | logged[-1],
             "fingerprints": checksums,
             "versions": {"airfl-lightning": __version__, "numpy": np.__version__},
         }
         write_text(folder.summary, json.dumps(summary, indent=2) + "\n")
     return True
+
+
+def _add_columns(file: Path, logged: list[dict[str, float]]) -> None:
+    """A design's own figures, whose names are known only after the last draw."""
+    if names := sorted({name for row in logged for name in row}):
+        cells = [names, *([repr(row[n]) if n in row else "" for n in names] for row in logged)]
+        lines = zip(file.read_text(encoding="utf-8").splitlines(), cells, strict=True)
+        write_text(file, "".join(",".join([line, *more]) + "\n" for line, more in lines))
 
 
 def _fingerprints(options: Options, channel: ChannelModel) -> dict[str, str]:

@@ -8,13 +8,14 @@ exactly as in training: draw r has the channels of round r of a run with the sam
 
 from collections.abc import Iterator, Sequence
 from concurrent.futures import Executor, Future, ThreadPoolExecutor
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 
 import numpy as np
 
+from airfl_lightning.core import limits
 from airfl_lightning.core.errors import SimulationError
-from airfl_lightning.core.randomness import Stream, generator
+from airfl_lightning.core.sharding import NodeShard
 from airfl_lightning.wireless import (
     ChannelModel,
     Design,
@@ -26,14 +27,14 @@ from airfl_lightning.wireless import (
 )
 from airfl_lightning.wireless.beamforming.sca import SCA
 from airfl_lightning.wireless.beamforming.threads import thread_limit
-from airfl_lightning.wireless.designs.problem import Mask, downlink_beam, received_power
+from airfl_lightning.wireless.context import Context, stream_address
+from airfl_lightning.wireless.designs.choosing import check_server_power, choose, pose
+from airfl_lightning.wireless.designs.problem import Mask, downlink_beam
 from airfl_lightning.wireless.link import Link, draw_link
 from airfl_lightning.wireless.transceivers import (
     Complex,
     Real,
-    design_fault,
     expected_error,
-    expected_server_power,
 )
 
 #: The columns of `draw_errors`, which mean what they do in a run's metrics.csv.
@@ -51,8 +52,20 @@ def draw_errors(
     channel: ChannelModel,
     design: Design,
     solver: Solver | str,
+    logged: list[dict[str, float]] | None = None,
 ) -> Iterator[Real]:
-    """The `FIGURES` of draws 1 to `draws`, in batches `[draws, figures]`."""
+    """The `FIGURES` of draws 1 to `draws`, in batches `[draws, figures]`.
+
+    What the design logs in each draw is added to `logged`. Its context has a `size` of 1.
+    """
+    limits.CHANNEL_GAINS.check("`num_nodes` times `num_antennas`", num_nodes * radio.num_antennas)
+    run = _Draw(
+        size=1,
+        shard=NodeShard(num_nodes),
+        seed=seed,
+        address=stream_address("design"),
+        label=f"`design` {type(design).__name__}",
+    )
     size = max(1, min(_DRAWS_PER_BATCH, _ENTRIES_PER_BATCH // (num_nodes * radio.num_antennas)))
 
     def batch_from(first: int) -> _Batch:
@@ -70,9 +83,9 @@ def draw_errors(
             following = batch_from(first)
             if ahead:
                 following.solve_in(background)
-            yield _evaluate(batch, design, seed)
+            yield _evaluate(batch, design, run, [] if logged is None else logged)
             batch = following
-        yield _evaluate(batch, design, seed)
+        yield _evaluate(batch, design, run, [] if logged is None else logged)
 
 
 class _Batch:
@@ -146,38 +159,30 @@ class _BatchedProblem(DesignProblem):
         )
 
 
-def _evaluate(batch: _Batch, design: Design, seed: int) -> Real:
+def _evaluate(batch: _Batch, design: Design, run: Context, logged: list[dict[str, float]]) -> Real:
     errors = np.empty((3, len(batch.links), len(batch.weights)))
     senders = np.empty(len(batch.links))
+    contexts = []
     for index, (round, link) in enumerate(zip(batch.rounds, batch.links, strict=True)):
-        problem = _BatchedProblem(
-            uplink=link.uplink_estimate,
-            downlink=link.downlink_estimate,
-            uplink_path_gain=link.channels.uplink_path_gain,
-            budget=link.budget,
-            weights=batch.weights,
-            means=np.zeros(len(batch.weights)),
-            deviations=batch.deviations,
-            available=link.available,
-            solver=batch.solver,
-            received_power=partial(received_power, link, _mean_square),
-            real_power=partial(received_power, link, _mean_square, real=True),
-            rng=generator(seed, Stream.DESIGN, round),
-            batch=batch,
-            index=index,
+        own_link = partial(batch.links.__getitem__, index)
+        context = replace(run, round=round, weights=batch.weights, draw_link=own_link, logged={})
+        contexts.append(context)
+        kind = partial(_BatchedProblem, batch=batch, index=index)
+        means = np.zeros(len(batch.weights))
+        problem = pose(
+            context, link, batch.solver, means, batch.deviations, _mean_square, kind=kind
         )
-        chosen = design.design(problem)
-        if fault := design_fault(chosen, link):
-            raise _blame(design, round, fault)
+        chosen = choose(design, problem, link)
+        run.state, run.node_state = context.state, context.node_state
         moments = _moments(link, chosen, batch.weights)
-        if expected_server_power(chosen, link, moments) > link.budget.server_power * (1 + 1e-3):
-            raise _blame(design, round, "has the server send more than it is allowed")
+        check_server_power(chosen, link, moments, context)
+        logged.append({name: float(np.mean(value)) for name, value in context.logged.items()})
         error = expected_error(chosen, link, moments, global_mean=0.0)
         errors[:, index] = error.uplink, error.downlink, error.bias
         senders[index] = np.count_nonzero(chosen.transmit)
     total = errors.sum(axis=0)
     for index in np.flatnonzero(~np.isfinite(total).all(axis=1)).tolist():
-        raise _blame(design, batch.rounds[index], "gave transceivers whose error is not finite")
+        raise contexts[index].fault("gave transceivers whose error is not finite")
     return np.column_stack([total.mean(axis=1), total.max(axis=1), *errors.mean(axis=2), senders])
 
 
@@ -197,5 +202,6 @@ def _moments(link: Link, design: Transceivers, weights: Real) -> Complex:
     return moments
 
 
-def _blame(design: Design, draw: int, fault: str) -> SimulationError:
-    return SimulationError(f"In draw {draw}, --design {type(design).__name__} {fault}.")
+class _Draw(Context):
+    def fault(self, what: str) -> SimulationError:
+        return SimulationError(f"In draw {self.round}, {self.label} {what}.")

@@ -1,6 +1,7 @@
-"""The signal path for any b, M and a: symbols, superposition, forwarding and reception."""
+"""Analog signals for any b, M and a: symbols, the antennas' sum, and reading it."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -8,10 +9,10 @@ import torch
 from numpy.typing import ArrayLike
 from torch import Tensor
 
-from airfl_lightning.core.randomness import Stream
 from airfl_lightning.core.sharding import NodeShard
+from airfl_lightning.core.tensors import column_chunks, to_numpy
+from airfl_lightning.wireless.air import Air, row_energy
 from airfl_lightning.wireless.link import Link
-from airfl_lightning.wireless.noise import NoiseRows, column_chunks
 from airfl_lightning.wireless.transceivers import Complex, Real, Transceivers
 
 
@@ -51,10 +52,97 @@ class Symbols:
         """The power of sum_k coefficient_k s_k over all K nodes, correlations included."""
         mix = self.constant(coefficients[None, self.shard.rows])
         energy = sum(
-            _row_energy(self.shard.sum(mix @ self.modulate(self.entries[:, columns])))
+            row_energy(self.shard.sum(mix @ self.modulate(self.entries[:, columns])))
             for columns in self.chunks
         )
         return float(energy) / self.count
+
+
+def standardise_(values: Tensor, shard: NodeShard) -> tuple[Real, Real]:
+    """Give each row mean zero and unit power, in place. Returns all K means and deviations."""
+    statistics = torch.stack(torch.std_mean(values, dim=1, correction=0), dim=1)
+    deviations, means = to_numpy(shard.gather(statistics)).T
+    values.sub_(statistics[:, 1:])
+    if ((np.abs(means) > 1e3 * deviations) & (deviations > 0)).any():
+        # The mean's rounding is then a part of the signal's power.
+        deviations = to_numpy(shard.gather(row_energy(values) / values.shape[1])) ** 0.5
+    # A constant row becomes all zeros: its mean says everything.
+    values.div_(values.new_tensor(np.where(deviations > 0, deviations, np.inf)[shard.rows, None]))
+    return means, deviations
+
+
+class Antennas:
+    """What the server's antennas receive. It is made as it is read, so no `[N, d]` is ever held.
+
+    Args:
+        symbols: What the nodes send.
+        design: The transceivers.
+        air: The medium.
+        wanted: The true global gradient `[d]` less `global_mean`, for measuring errors.
+        global_mean: Its mean entry.
+
+    Attributes:
+        moments: After `read`, the second moments that `expected_error` takes.
+        forwarded_power: After `read`, the power of M y.
+        server_estimate: After `read`, the server's own `[d]`, if the design gives it one.
+    """
+
+    moments: Tensor
+    forwarded_power: Tensor
+    server_estimate: Tensor | None
+
+    def __init__(
+        self, symbols: Symbols, design: Transceivers, air: Air, wanted: Tensor, global_mean: float
+    ) -> None:
+        self.symbols, self.design, self.air = symbols, design, air
+        self.wanted, self.global_mean = wanted, global_mean
+
+    def relay(self) -> Tensor:
+        """Forward M y, and overwrite the nodes' entries with their estimates. Returns as `read`."""
+        rows, design = self.symbols.shard.rows, self.design
+        return self.read(
+            self.air.down, design.receive[rows], design.offsets[rows], self.symbols.entries
+        )
+
+    def read(
+        self, listen: Callable[[Tensor], Tensor], receive: Complex, offsets: Real, out: Tensor
+    ) -> Tensor:
+        """Fill `out` with receive * listen(M y) + offset; returns each row's complex error."""
+        symbols, design, constant = self.symbols, self.design, self.symbols.constant
+        transmit = constant(design.transmit[symbols.shard.rows, None])
+        forward, factors = constant(design.forwarding), constant(receive[:, None])
+        restored = constant(offsets[:, None]).real
+        offset_errors = constant(offsets[:, None] - self.global_mean)
+
+        def inputs(signals: Tensor) -> Tensor:
+            conjugate = design.forward_conjugate is not None
+            return torch.cat([signals, signals.conj()]) if conjugate else signals
+
+        moments = out.new_zeros((forward.shape[1] + 2,) * 2, dtype=torch.complex128)
+        squared_error = out.new_zeros(len(out), dtype=torch.float64)
+        energy = out.new_zeros((), dtype=torch.float64)
+        server_parts = []
+        for columns in symbols.chunks:
+            block = symbols.entries[:, columns]
+            width = block.shape[1]
+            superposed = self.air.superpose(transmit * symbols.modulate(block))
+            received = self.air.add_noise(superposed)
+            forwarded = forward @ inputs(received)
+            estimates = listen(forwarded).mul_(factors)
+            torch.add(symbols.demodulate(estimates, width), restored, out=out[:, columns])
+
+            if design.server_combiner is not None:
+                combined = constant(design.server_combiner[None].conj()) @ received
+                server_parts.append(symbols.demodulate(combined, width)[0] + design.server_offset)
+            wanted = symbols.modulate(self.wanted[None, columns])
+            unit = symbols.modulate(torch.ones_like(block[:1]))
+            basis = torch.cat([inputs(superposed), wanted, unit]).to(torch.complex128)
+            moments += basis @ basis.mH
+            squared_error += row_energy(estimates.sub_(wanted).addmm_(offset_errors, unit))
+            energy += row_energy(forwarded).sum()
+        self.moments, self.forwarded_power = moments / symbols.count, energy / symbols.count
+        self.server_estimate = torch.cat(server_parts) if server_parts else None
+        return squared_error / symbols.count
 
 
 @dataclass(frozen=True)
@@ -90,62 +178,16 @@ def send(
 
     Errors are measured against the global gradient, sum_k amplitude_k s_k + global_mean.
     """
-    entries, rows, constant = symbols.entries, symbols.shard.rows, symbols.constant
-    antennas, device = len(design.forward), entries.device
-    transmit = constant(design.transmit[rows, None])
-    uplink = constant(link.channels.uplink[rows].T)
-    forward = constant(design.forwarding)
-    downlink = constant(link.channels.downlink[rows].conj())
-    node_noise_amplitude = constant(np.sqrt(link.budget.node_noise[rows, None]))
-    receive = constant(design.receive[rows, None])
-    offsets = constant(design.offsets[rows, None]).real
-    offset_errors = constant(design.offsets[rows, None] - global_mean)
-    wanted_mix = constant(amplitudes[None, rows])
-    server_noise = NoiseRows(seed, Stream.SERVER_NOISE, round, range(antennas), device)
-    node_noise = NoiseRows(seed, Stream.NODE_NOISE, round, symbols.shard.nodes, device)
-
-    def server_inputs(signals: Tensor) -> Tensor:
-        return signals if design.forward_conjugate is None else torch.cat([signals, signals.conj()])
-
-    signal_count = forward.shape[1] + 2
-    moments = torch.zeros(signal_count, signal_count, dtype=torch.complex128, device=device)
-    squared_error, node_energy = torch.zeros(2, len(entries), dtype=torch.float64, device=device)
-    server_energy = torch.zeros((), dtype=torch.float64, device=device)
-    server_parts = []
-    for columns in symbols.chunks:
-        block = entries[:, columns]
-        width = block.shape[1]
-        plain = symbols.modulate(block)
-        sent = transmit * plain
-        # The channel adds the nodes' signals up, and so does the all-reduce over ranks.
-        sums = symbols.shard.sum(torch.cat([uplink @ sent, wanted_mix @ plain]))
-        superposed, wanted = sums[:antennas], sums[antennas]
-        received = superposed.add(
-            server_noise.complex_normal(superposed), alpha=math.sqrt(link.budget.server_noise)
-        )
-        forwarded = forward @ server_inputs(received)
-        heard = node_noise.complex_normal(plain).mul_(node_noise_amplitude)
-        estimates = heard.addmm_(downlink, forwarded).mul_(receive)
-        torch.add(symbols.demodulate(estimates, width), offsets, out=block)
-
-        if design.server_combiner is not None:
-            combined = constant(design.server_combiner[None].conj()) @ received
-            server_parts.append(symbols.demodulate(combined, width)[0] + design.server_offset)
-        unit = symbols.modulate(torch.ones_like(block[:1]))
-        basis = torch.cat([server_inputs(superposed), wanted[None], unit]).to(torch.complex128)
-        moments += basis @ basis.mH
-        squared_error += _row_energy(estimates.sub_(wanted).addmm_(offset_errors, unit))
-        node_energy += _row_energy(sent)
-        server_energy += _row_energy(forwarded).sum()
-
+    entries, shard = symbols.entries, symbols.shard
+    wanted = shard.sum(torch.tensor(amplitudes[shard.rows]).to(entries) @ entries)
+    air = Air(link, shard, seed, round)
+    antennas = Antennas(symbols, design, air, wanted, global_mean)
+    squared_error = antennas.relay()
+    assert air.node_energy is not None
     return Measurements(
-        moments / symbols.count,
-        squared_error / symbols.count,
-        node_energy / symbols.count,
-        server_energy / symbols.count,
-        torch.cat(server_parts) if server_parts else None,
+        antennas.moments,
+        squared_error,
+        air.node_energy / symbols.count,
+        antennas.forwarded_power,
+        antennas.server_estimate,
     )
-
-
-def _row_energy(signals: Tensor) -> Tensor:
-    return torch.linalg.vector_norm(torch.view_as_real(signals).flatten(1), dim=1).double() ** 2

@@ -77,6 +77,18 @@ class ExpectedError:
     downlink: Real
     bias: Real
 
+    @classmethod
+    def common(
+        cls, num_nodes: int, uplink: float = 0.0, downlink: float = 0.0, bias: float = 0.0
+    ) -> "ExpectedError":
+        """An error that is the same for all nodes."""
+        return cls(*(np.full(num_nodes, part) for part in (uplink, downlink, bias)))
+
+    def __add__(self, other: "ExpectedError") -> "ExpectedError":
+        return ExpectedError(
+            self.uplink + other.uplink, self.downlink + other.downlink, self.bias + other.bias
+        )
+
     @property
     def total(self) -> Real:
         """The paper's MSE, with any misalignment included."""

@@ -70,5 +70,5 @@ def test_a_design_beyond_the_power_limit_is_refused():
             design = super().design(problem)
             return replace(design, transmit=2 * design.transmit)
 
-    with pytest.raises(SimulationError, match="In draw 1, --design Loud has node 0 send 4 W"):
+    with pytest.raises(SimulationError, match="In draw 1, `design` Loud has node 0 send 4 W"):
         errors(2, Radio(), Loud())

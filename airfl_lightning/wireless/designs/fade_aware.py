@@ -26,6 +26,8 @@ class FadeAware(Design):
             variance, so that the scales ignore noise that is too weak to matter.
     """
 
+    relay_options = ("variance_floor",)
+
     def __init__(self, quantile: float = 0.5, variance_floor: float = 3.0) -> None:
         check_number("quantile", quantile, at_least=0, at_most=1)
         check_number("variance_floor", variance_floor, at_least=0)

@@ -3,12 +3,14 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from typing import ClassVar
 
 import numpy as np
 
 from airfl_lightning.core.arrays import Mask
 from airfl_lightning.core.errors import InputError
 from airfl_lightning.wireless.beamforming import Beam, Solver, max_min_beamformer
+from airfl_lightning.wireless.context import Context
 from airfl_lightning.wireless.link import Link
 from airfl_lightning.wireless.radio import LinkBudget
 from airfl_lightning.wireless.transceivers import Complex, Real, Transceivers
@@ -42,6 +44,7 @@ class DesignProblem:
         rng: This round's generator, for designs that draw.
         real_power: E Re(v^H y)^2 likewise, if symbols are real; None if they are packed.
         gaps_db: The certified gaps of the latest beams, for the log.
+        context: The design's own state and log.
     """
 
     uplink: Complex
@@ -57,6 +60,7 @@ class DesignProblem:
     rng: np.random.Generator
     real_power: Callable[[Complex, Complex], float] | None = None
     gaps_db: dict[str, float] = field(default_factory=dict)
+    context: Context = field(default_factory=Context)
 
     def __post_init__(self) -> None:
         # A design's power and error are judged against these same arrays.
@@ -150,7 +154,10 @@ class DesignProblem:
 
 
 class Design(ABC):
-    """Chooses a round's transceivers. It keeps no state, so that runs resume exactly."""
+    """Chooses a round's transceivers. What it remembers belongs in `problem.context.state`."""
+
+    #: Options that only shape what the server forwards, and so need the `relay` downlink.
+    relay_options: ClassVar[tuple[str, ...]] = ()
 
     @abstractmethod
     def design(self, problem: DesignProblem) -> Transceivers:

@@ -25,6 +25,8 @@ class UplinkOnly(Design):
             happen to match the paper's all-ones line of sight.
     """
 
+    relay_options = ("beam",)
+
     def __init__(self, beam: Literal["random", "equal"] = "random") -> None:
         check_choice("beam", beam, ("random", "equal"))
         self.beam = beam

@@ -1,0 +1,14 @@
+"""The choices of `downlink`."""
+
+from airfl_lightning.aggregation.downlinks.analog import AnalogBroadcast
+from airfl_lightning.aggregation.downlinks.digital import DigitalBroadcast
+from airfl_lightning.aggregation.downlinks.ideal import IdealBroadcast
+from airfl_lightning.aggregation.downlinks.relay import Relay
+from airfl_lightning.aggregation.stages import Broadcast
+
+DOWNLINKS: dict[str, type[Broadcast]] = {
+    "relay": Relay,
+    "analog": AnalogBroadcast,
+    "digital": DigitalBroadcast,
+    "ideal": IdealBroadcast,
+}

@@ -1,0 +1,30 @@
+"""The digital broadcast."""
+
+from torch import Tensor
+
+from airfl_lightning.aggregation.quantiser import check_bits, quantise_
+from airfl_lightning.aggregation.stages import Broadcast, LinkContext, Transfer
+from airfl_lightning.core.randomness import Stream
+from airfl_lightning.wireless.noise import NoiseRows
+from airfl_lightning.wireless.transceivers import ExpectedError
+
+
+class DigitalBroadcast(Broadcast):
+    """All nodes get the quantised vector, free of error at the slowest one's Shannon rate.
+
+    Args:
+        bits: Bits for each entry.
+    """
+
+    drifts = False
+
+    def __init__(self, bits: int = 4) -> None:
+        check_bits(bits)
+        self.bits = bits
+
+    def send(self, vector: Tensor, context: LinkContext) -> Transfer:
+        has_news = context.link.available.any() or bool(vector.any())
+        context.air.broadcast(self.bits * len(vector) if has_news else 0)
+        dither = NoiseRows(context.seed, Stream.SERVER_QUANTISER, context.round, [0], vector.device)
+        variance = float(quantise_(vector[None], self.bits, dither, 1))
+        return Transfer(vector, ExpectedError.common(len(context.weights), downlink=variance))

@@ -1,0 +1,187 @@
+"""One round of a scheme: the one path from gradients through the stages to estimates."""
+
+from __future__ import annotations
+
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from airfl_lightning.aggregation.base import Aggregate, LocalGradients
+from airfl_lightning.aggregation.stages import Codec, LinkContext, Transfer
+from airfl_lightning.core.seeding import is_built_in
+from airfl_lightning.core.tensors import mean_square_distance, to_numpy
+from airfl_lightning.wireless.air import Air
+from airfl_lightning.wireless.context import Context
+from airfl_lightning.wireless.snr import snr_db
+
+if TYPE_CHECKING:
+    from airfl_lightning.aggregation.scheme import Scheme
+
+
+class Round:
+    """Calls each stage with its own context, checks what it returns, and reports."""
+
+    def __init__(self, scheme: Scheme, gradients: LocalGradients) -> None:
+        self.scheme, self.gradients, self.state = scheme, gradients, scheme.run_state
+        self.shard, self.stages = gradients.shard, scheme.stages()
+        self.codecs = dict(zip(self.stages, scheme.codecs, strict=False))
+        self.decodes = any(type(c).decode is not Codec.decode for c in scheme.codecs)
+        self.widths: dict[str, int] = {}
+        values, exact = gradients.values, gradients.exact
+        linear = not self.decodes and scheme.server is None and exact.shape == values.shape[1:]
+        self.truth = exact if linear else None
+        self.base = self.state.join(gradients, scheme)
+        self.contexts = {role: self._context(role) for role in self.stages}
+
+    @cached_property
+    def air(self) -> Air:
+        scheme, base = self.scheme, self.base
+        return Air(base.link, self.shard, scheme.seed, base.round, scheme.solver, scheme.pack)
+
+    def run(self) -> Aggregate:
+        """Take the gradients through every stage."""
+        values = self.gradients.values
+        nodes, size = values.shape
+        self.state.release(values)
+        for role, codec in self.codecs.items():
+            self.widths[role] = values.shape[1]
+            shape = (nodes, None if type(codec).decode is not Codec.decode else values.shape[1])
+            values = self._call(role, "encode", values, shape).values
+        if self.scheme.downlink.relays:
+            with self.state.running(self.contexts["uplink"], self.scheme.uplink):
+                signals = self.scheme.uplink.send(values, self.contexts["uplink"])
+            down = self._call("downlink", "send", signals, values.shape)
+            self._check_power("uplink", self.air.uplink_fault())
+            up, (estimates, vector) = None, self._decode_at_nodes(down)
+        else:
+            up = self._call("uplink", "send", values, values.shape[1:])
+            self._check_power("uplink", self.scheme.uses_radio and self.air.uplink_fault())
+            vector = self._decode(up.values[None].clone())[0]
+            if self.scheme.server is not None:
+                vector = self._call("server", "update", vector, (size,)).values
+            down = self._call("downlink", "send", vector.clone(), (nodes, size), (size,))
+            if "radio" in self.scheme.downlink.uses:
+                self._check_power("downlink", self.air.downlink_fault())
+            estimates = down.values
+            if estimates.ndim == 1:
+                estimates = self._empty_estimates().copy_(estimates)
+        result = Aggregate(estimates, server_estimate=vector)
+        self._report_errors(result, up, down)
+        self._report_costs(result)
+        return result
+
+    def _decode(self, values: Tensor) -> Tensor:
+        for role in reversed(self.codecs):
+            self.contexts[role].restart_randomness()
+            values = self._call(role, "decode", values, (len(values), self.widths[role])).values
+        return values
+
+    def _decode_at_nodes(self, relayed: Transfer) -> tuple[Tensor, Tensor | None]:
+        own = relayed.server_estimate
+        if not self.decodes:
+            return relayed.values, own
+        if own is None or not self.state.needs_server_estimate:
+            return self._decode(relayed.values), None
+        # As one more row, since a second call could step the codec's state twice.
+        decoded = self._decode(torch.cat([relayed.values, own[None]]))
+        return decoded[:-1], decoded[-1]
+
+    def _context(self, role: str) -> Any:
+        if role not in ("uplink", "downlink"):
+            return self.state.context(role, self.stages[role])
+        return self.state.context(
+            role,
+            self.stages[role],
+            LinkContext,
+            open_air=lambda: self.air,
+            has_air=self.scheme.uses_radio,
+            truth=self.truth,
+            relayed=self.scheme.downlink.relays,
+            design_context=lambda: self.state.context("design", self.scheme.design),
+            empty_estimates=self._empty_estimates,
+        )
+
+    def _empty_estimates(self) -> Tensor:
+        # The gradients are spent by now, unless a user's class has held on to them.
+        first, values = next(iter(self.stages.values())), self.gradients.values
+        return values if is_built_in(first) else torch.empty_like(values)
+
+    def _call(self, role: str, method: str, given: Any, *shapes: Any) -> Transfer:
+        stage, context = self.stages[role], self.contexts[role]
+        with self.state.running(context, stage):
+            answer = getattr(stage, method)(given, context)
+        transfer = answer if isinstance(answer, Transfer) else Transfer(answer)
+        values = self._checked(transfer.values, context, method, shapes)
+        # Later stages overwrite their input, which this one may still hold.
+        values = values.to(self.gradients.values, copy=not is_built_in(stage)).contiguous()
+        self.state.release(values, self.gradients.values)
+        if not (role == "downlink" and is_built_in(stage)) and not _is_finite(values):
+            raise context.fault(f"returned NaN or infinity from {method}")
+        return Transfer(values, transfer.error, transfer.measured, transfer.server_estimate)
+
+    def _checked(self, values: Any, context: Context, method: str, shapes: Any) -> Tensor:
+        if isinstance(values, np.ndarray):
+            values = torch.tensor(values.copy())
+        if not isinstance(values, Tensor) or values.is_complex():
+            kind = "a complex tensor" if isinstance(values, Tensor) else type(values).__name__
+            raise context.fault(f"must return a real tensor from {method}, not {kind}")
+        if values.numel() and any(_fits(values.shape, shape) for shape in shapes):
+            return values
+        wanted = ", ".join("m" if length is None else str(length) for length in shapes[0])
+        hint = "; a shorter vector needs a decode" * (method == "encode" and None not in shapes[0])
+        raise context.fault(
+            f"returned shape {list(values.shape)} from {method}, not [{wanted}]{hint}"
+        )
+
+    def _check_power(self, role: str, fault: Any) -> None:
+        if fault:
+            raise self.contexts[role].fault(fault)
+
+    def _report_errors(self, result: Aggregate, up: Transfer | None, down: Transfer) -> None:
+        """The expected and measured errors, where every step is linear and knows its own."""
+        truth, error = self.truth, down.error
+        if truth is None or error is None or (up and up.error is None):
+            return
+        measured = down.measured
+        if measured is None:
+            measured = mean_square_distance(torch.atleast_2d(down.values), truth)
+        if up and up.error:
+            error += up.error
+            if up.measured is not None:  # With the imaginary part that the server dropped.
+                measured = measured + (up.measured - mean_square_distance(up.values[None], truth))
+        if down.values.ndim == 2:
+            measured = self.shard.gather(measured)
+        total = result.per_node["mse"] = error.total
+        result.metrics |= {
+            "mse": float(total.mean()),
+            "mse_max": float(total.max()),
+            "mse_measured": float(to_numpy(measured).mean()),
+        }
+        if self.scheme.uses_radio:
+            result.metrics |= {f"mse_{cause}": float(v.mean()) for cause, v in vars(error).items()}
+
+    def _report_costs(self, result: Aggregate) -> None:
+        if not self.scheme.uses_radio:
+            result.metrics |= {"channel_uses": 0.0, "energy": 0.0}
+            return
+        figures = self.air.costs() | {
+            f"{role}_snr_db": snr
+            for role, snr in snr_db(self.air.link).items()
+            if "radio" in self.stages[role].uses
+        }
+        result.metrics |= {name: float(value) for name, value in figures.items()}
+        if self.air.uplink_symbols:
+            result.per_node["power_w"] = self.air.node_power
+
+
+def _fits(shape: torch.Size, wanted: Any) -> bool:
+    return len(shape) == len(wanted) and all(
+        w in (n, None) for n, w in zip(shape, wanted, strict=True)
+    )
+
+
+def _is_finite(values: Tensor) -> bool:
+    return bool(torch.stack(torch.aminmax(values)).isfinite().all())

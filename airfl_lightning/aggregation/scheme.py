@@ -1,0 +1,181 @@
+"""The aggregator that is made of stages."""
+
+import copy
+from collections.abc import Mapping, Sequence
+from typing import Any, Self
+
+from airfl_lightning.aggregation.base import Aggregate, LocalGradients
+from airfl_lightning.aggregation.codecs import CODECS
+from airfl_lightning.aggregation.downlinks import DOWNLINKS
+from airfl_lightning.aggregation.radio_aggregator import RadioAggregator
+from airfl_lightning.aggregation.round import Round
+from airfl_lightning.aggregation.servers import SERVERS
+from airfl_lightning.aggregation.stages import Broadcast, Codec, MultipleAccess, Server, Stage
+from airfl_lightning.aggregation.uplinks import UPLINKS
+from airfl_lightning.core.errors import InputError, check_choice, check_count
+from airfl_lightning.wireless import ChannelModel, Design, Radio, Solver, UniformForcing
+from airfl_lightning.wireless.rates import Cost
+
+_KEEP: Any = object()
+
+
+class Scheme(RadioAggregator):
+    """Runs codecs, an uplink, a server and a downlink. Each is an object or a built-in name.
+
+    A subclass that only names its stages is a preset. A run fills in the radio, channel, design,
+    solver and seed that it leaves open.
+
+    Args:
+        codecs: One or several. They encode in order, and decode in reverse.
+        uplink: From the nodes to the server.
+        server: What the server computes, if anything.
+        downlink: From the server to the nodes.
+        radio: Antennas, powers and impairments; the paper's by default.
+        channel: The channel model; the paper's by default.
+        design: The analog uplink's transceiver design; the paper's by default.
+        solver: The beamforming solver.
+        seed: Selects placement, fading and noise.
+        pack: Send two real entries in each complex symbol, which halves the airtime.
+
+    Example:
+        >>> import torch
+        >>> class Sign(Server):
+        ...     def update(self, estimate, context):
+        ...         return estimate.sign()
+        >>> scheme = Scheme(uplink="ideal", server=Sign(), downlink="ideal")
+        >>> scheme(torch.tensor([[3.0, -4.0], [-1.0, 2.0]]), round=1).estimates.tolist()
+        [[1.0, -1.0], [1.0, -1.0]]
+    """
+
+    shardable = True
+    codecs: tuple[Codec, ...]
+    uplink: MultipleAccess
+    server: Server | None
+    downlink: Broadcast
+
+    def __init__(
+        self,
+        codecs: Codec | str | Sequence[Codec | str] | None = (),
+        uplink: MultipleAccess | str = "analog",
+        server: Server | str | None = None,
+        downlink: Broadcast | str = "relay",
+        *,
+        radio: Radio | None = None,
+        channel: ChannelModel | None = None,
+        design: Design | None = None,
+        solver: Solver | str = "sca",
+        seed: int = 0,
+        pack: bool = False,
+    ) -> None:
+        super().__init__(radio, channel, solver, seed)
+        self._own_channel = self.channel if channel is None else None
+        self.pack = pack
+        self.configure(codecs=codecs, uplink=uplink, server=server, downlink=downlink)
+        self.configure(design=design)
+
+    def configure(
+        self,
+        *,
+        codecs: Any = _KEEP,
+        uplink: Any = _KEEP,
+        server: Any = _KEEP,
+        downlink: Any = _KEEP,
+        **settings: Any,
+    ) -> Self:
+        """Replace stages, or settings that are given and not None. Arguments as for `Scheme`."""
+        if codecs is not _KEEP:
+            several = (
+                codecs if isinstance(codecs, list | tuple) else [codecs] * (codecs is not None)
+            )
+            self.codecs = tuple(_stage("codec", codec, Codec, CODECS) for codec in several)
+        if uplink is not _KEEP:
+            self.uplink = _stage("uplink", uplink, MultipleAccess, UPLINKS)
+        if server is not _KEEP:
+            self.server = None if server is None else _stage("server", server, Server, SERVERS)
+        if downlink is not _KEEP:
+            self.downlink = _stage("downlink", downlink, Broadcast, DOWNLINKS)
+        for name, value in settings.items():
+            check_choice(
+                "A setting", name, ("radio", "channel", "design", "solver", "seed", "pack")
+            )
+            if value is not None:
+                setattr(self, name, value)
+        check_count("seed", self.seed, minimum=0)
+        self._check_stages()
+        return self
+
+    @property
+    def design(self) -> Design:
+        """The uplink's transceiver design."""
+        design: Design = self.uplink.design  # type: ignore[attr-defined]
+        return design
+
+    @design.setter
+    def design(self, design: Design) -> None:
+        if not hasattr(self.uplink, "design"):
+            raise InputError(f"`design` would have no effect on {type(self.uplink).__name__}.")
+        self.uplink = copy.copy(self.uplink)  # Another scheme may have the same uplink.
+        self.uplink.design = design
+
+    def stages(self) -> dict[str, Stage]:
+        """Its stages in order, by role. Codecs are numbered from the second."""
+        roles: dict[str, Any] = {f"codec{i + 1 if i else ''}": c for i, c in enumerate(self.codecs)}
+        roles |= {"uplink": self.uplink, "server": self.server, "downlink": self.downlink}
+        return {role: stage for role, stage in roles.items() if stage is not None}
+
+    def members(self) -> dict[str, Any]:
+        return super().members() | self.stages()
+
+    def open_settings(self) -> set[str]:
+        """The settings that were left at their defaults."""
+        is_open = {
+            "radio": self.radio == Radio(),
+            "channel": self.channel is self._own_channel,
+            "design": type(getattr(self.uplink, "design", None)) is UniformForcing,
+            "solver": self.solver == "sca",
+            "seed": self.seed == 0,
+        }
+        return {name for name, left in is_open.items() if left}
+
+    @property
+    def uses_radio(self) -> bool:
+        return any("radio" in stage.uses for stage in self.stages().values())
+
+    def check(self, num_nodes: int, rounds: int) -> None:
+        if self.uses_radio:
+            super().check(num_nodes, rounds)
+
+    def check_resynchronisation(self) -> None:
+        self.downlink.check_resynchronisation()
+
+    def resynchronise(self, bits: int, num_nodes: int, round: int) -> Cost:
+        return self.downlink.resynchronise(bits, self.link(num_nodes, round), self.solver)
+
+    def aggregate(self, gradients: LocalGradients) -> Aggregate:
+        return Round(self, gradients).run()
+
+    def _check_stages(self) -> None:
+        if not self.downlink.relays:
+            return
+        advice = "Choose `downlink` analog, digital or ideal."
+        if self.server is not None:
+            raise InputError(
+                f"`server` {type(self.server).__name__} cannot run under `downlink` relay, which "
+                f"forwards the antennas' signals as they are. {advice}"
+            )
+        if not self.uplink.can_be_relayed:
+            raise InputError(
+                f"`uplink` {type(self.uplink).__name__} leaves `downlink` relay no signals to "
+                f"forward. {advice}"
+            )
+
+
+def _stage(role: str, given: Any, base: type, built_in: Mapping[str, type]) -> Any:
+    if isinstance(given, str):
+        check_choice(role, given, built_in)
+        return built_in[given]()
+    if not isinstance(given, base):
+        raise InputError(
+            f"`{role}` must be a name or an instance of {base.__name__}, not {given!r}."
+        )
+    return given

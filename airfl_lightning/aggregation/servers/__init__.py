@@ -1,0 +1,5 @@
+"""The choices of `server`."""
+
+from airfl_lightning.aggregation.stages import Server
+
+SERVERS: dict[str, type[Server]] = {}

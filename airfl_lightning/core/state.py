@@ -1,0 +1,127 @@
+"""Users' state as plain data that loads without pickle, and noticing when an object changes."""
+
+import hashlib
+import pickle
+import sys
+from collections import OrderedDict, deque
+from collections.abc import Iterator, Mapping
+from types import FunctionType, MethodType, ModuleType
+from typing import Any
+
+import numpy as np
+
+_PLAIN = (type(None), bool, int, float, str)
+
+
+def is_tensor(value: object) -> bool:
+    """Told without importing torch."""
+    return "torch" in sys.modules and isinstance(value, sys.modules["torch"].Tensor)
+
+
+def is_array(value: object) -> bool:
+    """Whether it is a tensor, or a NumPy array of numbers."""
+    return is_tensor(value) or (type(value) is np.ndarray and value.dtype.kind in "biufc")
+
+
+def leaves(value: Any) -> Iterator[Any]:
+    """What lists, tuples and dicts hold, however they nest."""
+    if type(value) in (dict, OrderedDict):
+        value = list(value.items())
+    if type(value) in (list, tuple):
+        for item in value:
+            yield from leaves(item)
+    else:
+        yield value
+
+
+def unsavable(value: Any) -> str | None:
+    """The name of a type in `value` that a checkpoint cannot hold, if there is one."""
+    for leaf in leaves(value):
+        if not (type(leaf) in (*_PLAIN, complex) or is_array(leaf) or _is_numpy_number(leaf)):
+            return type(leaf).__name__
+    return None
+
+
+def pack(value: Any) -> Any:
+    """Savable `value` as tensors and plain data, tagged so that `unpack` restores every type."""
+    import torch
+
+    if type(value) in _PLAIN:
+        return value
+    if isinstance(value, torch.Tensor):
+        # A view would take all that it views into the file.
+        is_view = value.untyped_storage().nbytes() > value.nbytes
+        return (
+            "cpu" if value.is_cpu else "device",
+            value.detach().clone() if is_view else value.data,
+        )
+    if isinstance(value, np.ndarray | np.generic):
+        return "array" if isinstance(value, np.ndarray) else "number", torch.tensor(value.copy())
+    if isinstance(value, complex):
+        return "complex", (value.real, value.imag)
+    if isinstance(value, dict):
+        return "dict", [pack(item) for item in value.items()]
+    return type(value).__name__, [pack(item) for item in value]
+
+
+def unpack(packed: Any, device: Any) -> Any:
+    """A copy of what was packed. Tensors that were not on the CPU go to `device`."""
+    if type(packed) in _PLAIN:
+        return packed
+    tag, content = packed
+    if tag in ("cpu", "device"):
+        return content.to("cpu" if tag == "cpu" else device, copy=True)
+    if tag in ("array", "number"):
+        array = content.cpu().numpy().copy()
+        return array if tag == "array" else array[()]
+    if tag == "complex":
+        return complex(*content)
+    return {"dict": dict, "list": list, "tuple": tuple}[tag](unpack(x, device) for x in content)
+
+
+def digest(value: Any, ignored: Any = lambda _: False) -> str:
+    """A checksum of all that can be reached from `value`. What is `ignored` counts as None."""
+    checksum = hashlib.sha256()
+    seen: dict[int, Any] = {}  # Holding each object keeps its id from being used again.
+    waiting = [value]
+    while waiting:
+        item = waiting.pop()
+        if ignored(item):
+            item = None
+        if type(item) in (*_PLAIN, complex, bytes):
+            checksum.update(repr(item).encode(errors="replace"))
+        elif id(item) not in seen:
+            seen[id(item)] = item
+            own, parts = _open(item)
+            checksum.update(type(item).__name__.encode() + own)
+            waiting += parts
+    return checksum.hexdigest()
+
+
+def _open(item: Any) -> tuple[bytes, list[Any]]:
+    """An object's own bytes, and the objects that it holds."""
+    if is_tensor(item):
+        import torch
+
+        return item.detach().cpu().to_dense().reshape(-1).view(torch.uint8).numpy().tobytes(), []
+    if isinstance(item, Mapping):
+        return b"", [part for pair in item.items() for part in pair]
+    if isinstance(item, list | tuple | set | frozenset | deque):
+        return b"", list(item)
+    if isinstance(item, type | ModuleType | MethodType):
+        return b"", []
+    if isinstance(item, FunctionType):
+        return b"", [cell.cell_contents for cell in item.__closure__ or ()]
+    if hasattr(item, "getstate"):  # Python's generator keeps its state outside its attributes.
+        return b"", [item.getstate()]
+    if getattr(item, "__dict__", None):
+        return b"", [vars(item)]
+    try:
+        return pickle.dumps(item), []
+    except Exception:  # A lock or an open file holds nothing that is simulated.
+        frame = getattr(item, "gi_frame", None)  # A generator function's progress does.
+        return b"", [frame.f_lasti, dict(frame.f_locals)] if frame else []
+
+
+def _is_numpy_number(value: object) -> bool:
+    return isinstance(value, np.generic) and value.dtype.kind in "biufc"

@@ -1,0 +1,23 @@
+"""Building the aggregator that resolved options describe."""
+
+from typing import Any
+
+from airfl_lightning.aggregation import Aggregator, Scheme
+from airfl_lightning.options.resolve import Options, build
+from airfl_lightning.options.sections import AGGREGATOR_PARTS, STAGES, owner
+from airfl_lightning.options.signatures import signature
+
+
+def build_aggregator(options: Options) -> tuple[Aggregator, dict[str, Any]]:
+    """The aggregator with the chosen stages, and its radio, channel, design and solver if any."""
+    prefixes = set(map(owner, options))
+    parts = {part: build(options, part) for part in AGGREGATOR_PARTS if part in prefixes}
+    aggregator: Aggregator = build(options, "aggregator", **parts)
+    aggregator.run_state.seed = options["seed"]
+    if isinstance(aggregator, Scheme):
+        settings = parts | {"seed": options["seed"]}
+        left_open = aggregator.open_settings() - signature(type(aggregator)).arguments.keys()
+        aggregator.configure(**{name: settings.get(name) for name in left_open})
+        stages = {role: build(options, role, **parts) for role in STAGES if role in options}
+        aggregator.configure(**{"codecs" if r == "codec" else r: s for r, s in stages.items()})
+    return aggregator, parts

@@ -1,0 +1,176 @@
+"""The medium of one round. It carries what links hand it, and counts airtime, energy and power."""
+
+import math
+from collections.abc import Callable
+from functools import cached_property
+
+import numpy as np
+import torch
+from numpy.typing import ArrayLike
+from torch import Tensor
+
+from airfl_lightning.core.arrays import Real
+from airfl_lightning.core.randomness import Stream
+from airfl_lightning.core.sharding import NodeShard
+from airfl_lightning.core.tensors import column_chunks, to_numpy
+from airfl_lightning.wireless.beamforming import Solver
+from airfl_lightning.wireless.designs.choosing import POWER_TOLERANCE
+from airfl_lightning.wireless.link import Link
+from airfl_lightning.wireless.noise import NoiseRows
+from airfl_lightning.wireless.rates import Cost, broadcast_cost, upload_cost
+
+
+class Air:
+    """Signals are tensors with a column for each channel use, in square roots of watts.
+
+    A power limit holds for the mean over a link's channel uses in the round.
+
+    Attributes:
+        solver: The beamforming solver that the user chose.
+        pack: Whether analog links put two real entries into a symbol.
+        uplink_symbols: Analog channel uses so far; `downlink_symbols` likewise.
+        forwarding_power: The power with which the design forwards the antennas' signals, if any.
+            That includes noise, so the limit is on its expectation and is checked with the design.
+        figures: What the links report besides, by column.
+    """
+
+    def __init__(
+        self,
+        link: Link,
+        shard: NodeShard,
+        seed: int,
+        round: int,
+        solver: Solver | str = "sca",
+        pack: bool = False,
+    ) -> None:
+        self.link, self.shard, self.solver, self.pack = link, shard, solver, pack
+        self.uplink_symbols = self.downlink_symbols = 0
+        self.forwarding_power: float | None = None
+        self.figures: dict[str, float] = {}
+        self.node_energy: Tensor | None = None
+        self.server_energy: Tensor | float = 0.0
+        self._seed, self._round = seed, round
+        self._digital: list[Cost] = []
+        self._uploaded = False
+        self._noise: dict[Stream, NoiseRows] = {}
+        self._constants: dict[str, Tensor] = {}
+
+    def up(self, signals: Tensor) -> Tensor:
+        """This rank's nodes send `[nodes, n]` at once; the antennas receive `[N, n]`."""
+        return self._in_blocks(lambda block: self.add_noise(self.superpose(block)), signals)
+
+    def down(self, signals: Tensor) -> Tensor:
+        """The antennas send `[N, n]`; this rank's nodes receive `[nodes, n]`."""
+        return self._in_blocks(self._down, signals)
+
+    def superpose(self, signals: Tensor) -> Tensor:
+        """`up` without the noise, for links that work out their expected error."""
+        energy = row_energy(signals)
+        self.node_energy = energy if self.node_energy is None else self.node_energy + energy
+        self.uplink_symbols += signals.shape[1]
+        channels = self._constant("h", self.link.channels.uplink[self.shard.rows].T, signals)
+        # The channel adds the nodes' signals up, and so does the all-reduce over ranks.
+        return self.shard.sum(channels @ signals)
+
+    def add_noise(self, superposed: Tensor) -> Tensor:
+        """The antennas' signals with the server's next noise samples."""
+        noise = self._samples(Stream.SERVER_NOISE, range(len(superposed)), superposed)
+        return superposed.add(noise, alpha=math.sqrt(self.link.budget.server_noise))
+
+    def upload(self, bits: float) -> None:
+        """Charge each available node a slot for `bits`, at its Shannon rate."""
+        self._uploaded = True
+        self._digital.append(upload_cost(self.link, bits))
+
+    def broadcast(self, bits: float) -> None:
+        """Charge the server for `bits` to all nodes, at the slowest one's Shannon rate."""
+        self._digital.append(broadcast_cost(self.link, bits, self.solver))
+
+    def charge_as_relayed(self) -> None:
+        """Charge the downlink what sending the uplink's symbols back would cost."""
+        power = self.forwarding_power
+        self.downlink_symbols += self.uplink_symbols
+        self.server_energy += self.uplink_symbols * (
+            self.link.budget.server_power if power is None else power
+        )
+
+    @cached_property
+    def node_power(self) -> Real:
+        """All K nodes' mean power over the analog uplink, once it is over."""
+        if self.node_energy is None:
+            return np.zeros(self.shard.num_nodes)
+        return to_numpy(self.shard.gather(self.node_energy)) / self.uplink_symbols
+
+    @property
+    def server_power(self) -> float:
+        """The server's mean power over the analog downlink."""
+        return float(self.server_energy) / max(self.downlink_symbols, 1)
+
+    def uplink_fault(self) -> str | None:
+        """How the nodes' signals broke a limit, if they did."""
+        limits = self.link.budget.node_power * self.link.available
+        for node in np.flatnonzero(~(self.node_power <= limits * (1 + POWER_TOLERANCE))):
+            if not self.link.available[node]:
+                return f"has node {node} send, but it has dropped out: see `link.available`"
+            power = self.node_power[node]
+            return f"has node {node} send {power:.4g} W of {limits[node]:.4g} W allowed"
+        return None
+
+    def downlink_fault(self) -> str | None:
+        """How the server's own signals broke its limit, if they did."""
+        limit = self.link.budget.server_power
+        if self.server_power <= limit * (1 + POWER_TOLERANCE):
+            return None
+        return f"has the server send {self.server_power:.4g} W of {limit:.4g} W allowed"
+
+    def costs(self) -> dict[str, float]:
+        """The round's airtime, energy and powers, by column."""
+        power = self.node_power
+        figures = {
+            "channel_uses": self.uplink_symbols + self.downlink_symbols,
+            "energy": self.uplink_symbols * power.sum() + float(self.server_energy),
+        }
+        for cost in self._digital:
+            figures["channel_uses"] += cost.channel_uses
+            figures["energy"] += cost.energy
+        if self.uplink_symbols or self._uploaded:
+            figures["senders"] = np.count_nonzero(self.link.available if self._uploaded else power)
+        if self.uplink_symbols:
+            figures |= {"node_power_mean_w": power.mean(), "node_power_max_w": power.max()}
+        if self.downlink_symbols:
+            figures["server_power_w"] = self.server_power
+        return figures | self.figures
+
+    def _down(self, signals: Tensor) -> Tensor:
+        rows, link = self.shard.rows, self.link
+        self.server_energy = self.server_energy + row_energy(signals).sum()
+        self.downlink_symbols += signals.shape[1]
+        channels = self._constant("q", link.channels.downlink[rows].conj(), signals)
+        amplitude = self._constant("sigma", np.sqrt(link.budget.node_noise[rows, None]), signals)
+        like = signals[:1].expand(len(channels), -1)
+        heard = self._samples(Stream.NODE_NOISE, self.shard.nodes, like).mul_(amplitude)
+        return heard.addmm_(channels, signals)
+
+    def _in_blocks(self, carry: Callable[[Tensor], Tensor], signals: Tensor) -> Tensor:
+        signals = signals.to(signals.dtype.to_complex())
+        chunks = column_chunks(signals, max(self.link.channels.uplink.shape))
+        blocks = [carry(signals[:, columns]) for columns in chunks]
+        return blocks[0] if len(blocks) == 1 else torch.cat(blocks, dim=1)
+
+    def _samples(self, stream: Stream, rows: range, like: Tensor) -> Tensor:
+        if stream not in self._noise:
+            self._noise[stream] = NoiseRows(self._seed, stream, self._round, rows, like.device)
+        return self._noise[stream].complex_normal(like)
+
+    def _constant(self, name: str, values: ArrayLike, like: Tensor) -> Tensor:
+        if name not in self._constants:
+            self._constants[name] = torch.tensor(np.asarray(values)).to(like)
+        return self._constants[name].to(like.dtype)
+
+
+def row_energy(signals: Tensor) -> Tensor:
+    """Each row's sum of squared magnitudes. Squares can leave the range of single precision."""
+    parts = (
+        torch.view_as_real(signals.resolve_conj()).flatten(1) if signals.is_complex() else signals
+    )
+    return torch.linalg.vector_norm(parts, dim=1, dtype=torch.float64) ** 2
