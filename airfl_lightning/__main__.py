@@ -12,6 +12,7 @@ from airfl_lightning.core.memory import reporting_memory
 _COMMANDS = {
     "train": ("airfl_lightning.run.cli", "train once, and write a run folder"),
     "sweep": ("airfl_lightning.studies.sweep_command", "run a study: many options, many seeds"),
+    "table": ("airfl_lightning.studies.table_command", "compare a study's schemes, also in LaTeX"),
     "plot": ("airfl_lightning.studies.plot_command", "draw a run or a study"),
     "reproduce": ("airfl_lightning.paper.reproduce_command", "test the paper's claims"),
 }

@@ -7,6 +7,7 @@ from typing import Any
 
 from airfl_lightning.core.errors import InputError, SimulationError
 from airfl_lightning.options import Options
+from airfl_lightning.options.replayable import as_options
 from airfl_lightning.options.sections import PLUGINS, owner
 from airfl_lightning.run.folder import RunFolder
 from airfl_lightning.studies.runner import Runner
@@ -60,11 +61,12 @@ class Checker:
     def _check(self, points: Sequence[Point], seeds: Sequence[int], last: Options) -> Plan:
         calls: list[tuple[Any, ...]] = []
         for point in points:
+            layers = [as_options(layer) for layer in point.layers]
             if self.study.trains:
                 pin = {_DATASET: self.dataset} if _dataset(point) == "auto" else {}
-                calls.append(([self.defaults, *point.layers, pin | last], seeds))
+                calls.append(([self.defaults, *layers, pin | last], seeds))
             else:
-                calls.append((point.layers, seeds, self.study.draws))
+                calls.append((layers, seeds, self.study.draws))
         found = {}
         for ended in self.runner.map("check", calls):
             for index, outcome in ended:

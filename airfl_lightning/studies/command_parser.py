@@ -1,4 +1,4 @@
-"""The argument parser of `airfl sweep` and `airfl plot`."""
+"""The argument parser of `airfl sweep`, `airfl table` and `airfl plot`."""
 
 import argparse
 from typing import NoReturn
@@ -11,3 +11,22 @@ class CommandParser(argparse.ArgumentParser):
 
     def error(self, message: str) -> NoReturn:
         raise InputError(f"{message}. See {self.prog} --help.")
+
+    def add_choice_of_lines(self, called: str) -> None:
+        """Add --lines and --rename, which choose and name the schemes that are shown."""
+        self.add_argument(
+            "--lines",
+            nargs="+",
+            action="extend",
+            metavar="NAME",
+            help=f"the {called} to show, in order: a variant, '10 dBW', num_antennas=4, or several "
+            "of these with commas between (default: all)",
+        )
+        self.add_argument(
+            "--rename",
+            nargs=2,
+            action="append",
+            default=[],
+            metavar=("OLD", "NEW"),
+            help="new text for a variant, a value or a whole name; may be repeated",
+        )

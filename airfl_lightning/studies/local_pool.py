@@ -1,4 +1,8 @@
-"""Worker processes on this machine."""
+"""Worker processes on this machine.
+
+Not loky (3.7): one killed worker fails every job of its executor, its workers outlive a killed
+sweep and keep their trials' locks, and they share the terminal's Ctrl-C.
+"""
 
 import os
 import pickle

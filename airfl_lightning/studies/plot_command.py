@@ -1,12 +1,15 @@
 """`airfl plot`."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 from airfl_lightning.core.errors import InputError
-from airfl_lightning.run.folder import RunFolder
 from airfl_lightning.studies.command_parser import CommandParser
-from airfl_lightning.studies.tables import STUDY_FILE
+from airfl_lightning.studies.folders import folder_of, is_run
+
+if TYPE_CHECKING:
+    from airfl_lightning.studies.figures.canvas import Gallery
 
 FIGURES_FOLDER = "figures"
 
@@ -15,36 +18,50 @@ def main(argv: Sequence[str]) -> int:
     """Draw a run or a study, and list the figures."""
     parser = CommandParser(
         prog="airfl plot",
-        description="Draw a run or a study: each figure as PDF and PNG, with its numbers as CSV.",
+        description="Draw a run or a study: each figure as PDF and PNG, with its numbers as CSV. "
+        "With --x or --y, draw that one figure.",
         allow_abbrev=False,
     )
-    parser.add_argument("folder", metavar="DIR", help="the --out of airfl train or airfl sweep")
-    parser.add_argument("--out", help=f"where the figures go (default: DIR/{FIGURES_FOLDER})")
-    arguments = parser.parse_args(argv)
-    if arguments.out is not None and not arguments.out.strip():
-        raise InputError("--out must name a folder, but is empty.")
-    folder = Path(arguments.folder).expanduser()
-    out = Path(arguments.out).expanduser() if arguments.out else folder / FIGURES_FOLDER
-    if RunFolder(folder).config.is_file():
-        from airfl_lightning.studies.figures.run import plot_run
-
-        gallery = plot_run(folder, out)
-    elif (folder / STUDY_FILE).is_file():
-        from airfl_lightning.studies.figures.study import plot_study
-
-        gallery = plot_study(folder, out)
-    else:
-        raise _nothing_to_draw(folder)
-    print(f"Wrote to {out}, each as .pdf, .png and .csv:")
+    add = parser.add_argument
+    add("folder", metavar="DIR", help="the --out of airfl train or airfl sweep")
+    add("--out", help=f"where the figures go (default: DIR/{FIGURES_FOLDER})")
+    add("--x", metavar="NAME", help="a logged column, a swept option or variant (default: round)")
+    add("--y", metavar="NAME", help="as in loss or mean:senders (default: accuracy, or else loss)")
+    add("--along", metavar="NAME", help="what a line follows if x is logged: round, or an option")
+    parser.add_choice_of_lines("lines")
+    flags = vars(parser.parse_args(argv))
+    folder, out = folder_of(flags.pop("folder")), flags.pop("out")
+    flags["rename"] = dict(flags["rename"])
+    gallery = draw(folder, folder / FIGURES_FOLDER if out is None else out, **flags)
+    print(f"Wrote to {gallery.folder}, each as .pdf, .png and .csv:")
     print(*(f"  {name}" for name in gallery.names), *gallery.remarks, sep="\n")
     if gallery.is_sample:
         print("These come from the embedded MNIST sample, not full MNIST, and are marked so.")
     return 0
 
 
-def _nothing_to_draw(folder: Path) -> InputError:
-    if not folder.is_dir():
-        return InputError(f"{folder} is not a folder. Give the --out of a run or a study.")
-    inside = sorted([*folder.glob(f"*/{STUDY_FILE}"), *folder.glob("*/config.yaml")])
-    hint = f" Did you mean {inside[0].parent}?" if inside else ""
-    return InputError(f"{folder} holds neither a run's config.yaml nor a {STUDY_FILE}.{hint}")
+def draw(
+    folder: Path,
+    out: str | Path | None,
+    x: str | None = None,
+    y: str | None = None,
+    along: str | None = None,
+    lines: str | Sequence[str] | None = None,
+    rename: Mapping[str, str] | None = None,
+) -> "Gallery":
+    """Do what the flags of these names ask for. With `out` None, no file is written."""
+    from airfl_lightning.studies.figures.run import plot_run
+    from airfl_lightning.studies.figures.study import plot_chosen, plot_study
+
+    if out is not None and not str(out).strip():
+        raise InputError("--out must name a folder, but is empty.")
+    place = None if out is None else Path(out).expanduser()
+    if is_run(folder) and (lines is not None or rename):
+        raise InputError(
+            f"--lines and --rename choose among a study's schemes, but {folder} is a run."
+        )
+    if x is not None or y is not None:
+        return plot_chosen(folder, place, x, y, along, lines, rename)
+    if along is not None:
+        raise InputError("--along needs --x.")
+    return plot_run(folder, place) if is_run(folder) else plot_study(folder, place, lines, rename)

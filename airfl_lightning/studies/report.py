@@ -8,7 +8,7 @@ import pandas as pd
 
 from airfl_lightning.studies.statistics import Interval, mean_interval, paired_difference
 from airfl_lightning.studies.study import value_text
-from airfl_lightning.studies.tables import StudyTables
+from airfl_lightning.studies.tables import EDITS, StudyTables
 
 _NONE = "-"
 
@@ -57,6 +57,8 @@ def report(tables: StudyTables) -> str:
         lines += ["", *notes]
     if len(finished) < len(tables.results):
         lines += ["", "Unfinished trials are left out, which can flatter a scheme that fails."]
+    if EDITS in tables.results:
+        lines += ["", f"Some trials ran before an edit to their code: see {EDITS} in results.csv."]
     if tables.is_sample:
         lines += ["", "These results are on the embedded MNIST sample, not on full MNIST."]
     return "\n".join(lines)

@@ -43,6 +43,7 @@ class Runner:
     module: str
     stop: StopRequest
     say: Callable[[str], None]
+    accept_edits: bool = False
 
     def map(
         self, function: str, arguments: Sequence[tuple[Any, ...]]
@@ -80,9 +81,10 @@ class Runner:
 
 def _call(module: str, function: str, *arguments: Any) -> Any:
     if function == "run":
-        options, folder, out, checksums = arguments
+        options, folder, out, checksums, accept_edits = arguments
         _check_worker(options, out, checksums)
-        arguments = options, folder
+        is_run = accept_edits and "accept_edits" in options  # Draws have no checkpoints.
+        arguments = options | ({"accept_edits": True} if is_run else {}), folder
     # By name, so that the sweep's own process never waits for Lightning.
     return getattr(importlib.import_module(module), function)(*arguments)
 
@@ -92,7 +94,7 @@ def _check_worker(options: Options, out: Path, checksums: dict[str, str]) -> Non
     if not (out / STUDY_FILE).exists():
         raise SimulationError(f"Its worker cannot see {out}. Is --out on shared storage?")
     for option, code in fingerprints(options, {}).items():
-        if not checksums.get(option, "").startswith(code):
+        if not checksums.get(option, "").startswith(code.partition(":")[0]):
             raise InputError(
                 f"--{option} {options[option]} was edited while the sweep ran. Undo the edit."
             )
@@ -110,7 +112,17 @@ def run_trials(
     before = [min(trial.rounds_logged(), trial.options["rounds"]) for trial in trials]
     work = [trial.options["rounds"] - done for trial, done in zip(trials, before, strict=True)]
     left, ended_work, failures = dict(enumerate(trials)), 0, 0
-    calls = [(t.options, t.folder.path, t.study_folder, t.fingerprints) for t in trials]
+    calls = [
+        # A checkpoint still has the checksums from before an edit that was accepted earlier.
+        (
+            t.options,
+            t.folder.path,
+            t.study_folder,
+            t.fingerprints,
+            runner.accept_edits or bool(t.accepted_edits()),
+        )
+        for t in trials
+    ]
     tables_due = 0.0
     with tqdm(
         total=sum(work),

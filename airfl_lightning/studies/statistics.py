@@ -1,11 +1,11 @@
-"""Means over seeds, with 95 % intervals from Student's t."""
+"""Means over seeds, with 95 % intervals from Student's t, and tests of paired differences."""
 
 import math
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy.special import stdtrit
+from scipy.special import stdtr, stdtrit
 
 from airfl_lightning.core.errors import InputError
 
@@ -42,3 +42,26 @@ def paired_difference(a: "pd.Series", b: "pd.Series") -> Interval:
     if not (a.index.is_unique and b.index.is_unique):
         raise InputError("A paired difference needs one value for each seed, but a seed repeats.")
     return mean_interval(a - b)
+
+
+def zero_mean_p_value(differences: ArrayLike) -> float:
+    """The two-sided t-test of a mean of zero. NaN without two values, all finite."""
+    sample = np.asarray(differences, dtype=np.float64)
+    if len(sample) < 2 or not np.isfinite(sample).all():
+        return math.nan
+    if not (spread := sample.std(ddof=1)):
+        return float(not sample.any())
+    return float(2 * stdtr(len(sample) - 1, -abs(sample.mean()) * math.sqrt(len(sample)) / spread))
+
+
+def holm(p_values: ArrayLike) -> list[float]:
+    """Holm's step-down adjustment, which bounds the chance of any false finding. NaN is no test.
+
+    >>> holm([0.01, 0.04, math.nan, 0.03])
+    [0.03, 0.06, nan, 0.06]
+    """
+    adjusted = np.array(p_values, dtype=np.float64)
+    order = np.argsort(adjusted)[: np.count_nonzero(~np.isnan(adjusted))]
+    scaled = adjusted[order] * np.arange(len(order), 0, -1)
+    adjusted[order] = np.minimum(1, np.maximum.accumulate(scaled))
+    return [float(p) for p in adjusted]

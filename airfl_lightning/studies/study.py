@@ -2,6 +2,7 @@
 
 import itertools
 import math
+import re
 from collections import Counter
 from collections.abc import Mapping
 from dataclasses import asdict, dataclass, field
@@ -10,7 +11,7 @@ from typing import Any, Self
 
 from airfl_lightning.core import limits
 from airfl_lightning.core.errors import InputError
-from airfl_lightning.options import Options, read_yaml, yaml_text
+from airfl_lightning.options import Options, python_objects, read_yaml, yaml_text
 from airfl_lightning.options.signatures import plain
 from airfl_lightning.studies import study_keys as keys
 from airfl_lightning.studies.study_keys import Lists, Tuning, value_text
@@ -19,7 +20,7 @@ __all__ = ["FORMAT_VERSION", "Point", "Study", "Tuning", "value_text"]
 
 FORMAT_VERSION = 1
 VALIDATION = "data.validation"
-_KEYS = ("base", "grid", "variants", "seeds", "baseline", "draws", "tune", "tuning")
+KEYS = ("base", "grid", "variants", "seeds", "baseline", "draws", "tune", "tuning")
 
 
 @dataclass(frozen=True)
@@ -85,7 +86,7 @@ class Study:
             raise InputError(
                 f"format_version is {version!r}, but this release reads {FORMAT_VERSION}."
             )
-        keys.require_known(given, _KEYS, "a study", " Options belong under `base`.")
+        keys.require_known(given, KEYS, "a study", " Options belong under `base`.")
         if (draws := given.get("draws")) is not None:
             draws = keys.read_count("`draws`", draws, limits.DRAWS)
         base = keys.read_options("`base`", given.get("base"))
@@ -112,16 +113,36 @@ class Study:
         """The options that any variant tunes."""
         return list(dict.fromkeys(itertools.chain(self.tune, *self.variant_tune.values())))
 
+    @property
+    def replay_notice(self) -> str:
+        """A sentence on what the study's file cannot hold, or nothing if it is complete."""
+        parts = [
+            self.base,
+            self.grid,
+            self.tune,
+            *self.variants.values(),
+            *self.variant_tune.values(),
+        ]
+        names = ", ".join(dict.fromkeys(name for part in parts for name in python_objects(part)))
+        return names and (
+            f"study.yaml only names the Python objects given as {names}: "
+            "to continue or repeat the study, pass them again."
+        )
+
     def to_yaml(self) -> str:
         """A study file that gives this study."""
-        parts = {key: getattr(self, key) for key in _KEYS}
+        text = yaml_text.dump({"format_version": FORMAT_VERSION, **self.to_mapping()})
+        return text + (self.replay_notice and f"# {self.replay_notice}\n")
+
+    def to_mapping(self) -> dict[str, Any]:
+        """What `from_mapping` turns into this study."""
+        parts = {key: getattr(self, key) for key in KEYS}
         parts["variants"] = {
             name: options | ({"tune": self.variant_tune[name]} if name in self.variant_tune else {})
             for name, options in self.variants.items()
         }
         parts["tuning"] = self.tuned_options and {k: v for k, v in asdict(self.tuning).items() if v}
-        stated = {key: part for key, part in parts.items() if part}
-        return yaml_text.dump({"format_version": FORMAT_VERSION, **plain(stated)})
+        return {key: plain(part) for key, part in parts.items() if part}
 
     def most_trials(self) -> int:
         """The number of trials, those of tuning included, if no two come to the same options."""
@@ -152,7 +173,7 @@ class Study:
     def name(self, variant: str, coordinates: Options) -> str:
         """A name such as `FadeAware, num_antennas=4`."""
         short = _short_names([*self.grid, *self.tuned_options]) | _short_names(list(self.grid))
-        parts = [f"{short[option]}={value_text(value)}" for option, value in coordinates.items()]
+        parts = [f"{short[option]}={_brief(value)}" for option, value in coordinates.items()]
         return ", ".join(filter(None, [variant, *parts])) or "base"
 
     def baseline_of(self, point: Point) -> str | None:
@@ -185,6 +206,10 @@ class Study:
                 raise InputError(
                     f"`tune` would have no effect on {option}: every variant has its own."
                 )
+
+
+def _brief(value: Any) -> str:
+    return re.sub(r"<python (?:__main__\.)?([^>]+)>", r"\1", value_text(value))
 
 
 def _each(lists: Lists) -> list[Options]:

@@ -6,12 +6,12 @@ from collections import Counter
 from collections.abc import Collection, Mapping
 from contextlib import suppress
 from dataclasses import dataclass
-from pathlib import Path
 from typing import Any
 
 from airfl_lightning.core import limits
 from airfl_lightning.core.errors import InputError, check_choice, check_count, check_number
-from airfl_lightning.options import Options, flatten
+from airfl_lightning.options import Options, capture, flatten
+from airfl_lightning.options.replayable import as_options
 from airfl_lightning.options.signatures import plain
 
 #: The values to try for each option.
@@ -61,19 +61,14 @@ def value_text(value: Any) -> str:
 
 
 def plain_data(value: Any) -> Any:
-    """The value as a study file would hold it."""
+    """The value as a study file would hold it, with a `PythonObject` for what none can."""
     if isinstance(value, Mapping):
         return {key: plain_data(item) for key, item in value.items()}
     if isinstance(value, range) and value[limits.TRIALS.most :]:
         raise InputError(f"{value} is past the limit of {limits.TRIALS.most:,} trials in a study.")
-    if isinstance(value, list | tuple | range):
+    if type(value) in (list, tuple, range):
         return [plain_data(item) for item in value]
-    if hasattr(value, "tolist"):  # NumPy values, from a caller in Python.
-        return value.tolist()
-    try:
-        return plain(str(value) if isinstance(value, Path) else value)
-    except TypeError:
-        raise InputError(f"{value!r} is not a value that a study file can hold.") from None
+    return plain(capture(value))
 
 
 def require_known(given: Mapping[Any, Any], keys: Collection[str], of: str, hint: str = "") -> None:
@@ -88,7 +83,7 @@ def read_options(where: str, given: Any) -> Options:
     """Options by their flag names."""
     if not isinstance(given, dict | None):
         raise InputError(f"{where} must hold lines of the form 'option: value', not {given!r}.")
-    options = flatten(given or {})
+    options = as_options(given or {})
     for name in (name for name in options if name in _SET_BY_THE_SWEEP):
         raise InputError(f"{where} cannot set `{name}`: {_SET_BY_THE_SWEEP[name]}.")
     return options
@@ -100,15 +95,22 @@ def read_lists(where: str, given: Any) -> Lists:
     for name, values in lists.items():
         if not isinstance(values, list) or not values:
             raise InputError(f"{where} needs a list of values for {name}, not {values!r}.")
+        lists[name] = values = [_by_name(where, name, value) for value in values]
         text, count = Counter(map(value_text, values)).most_common(1)[0]
         if count > 1:
             raise InputError(f"{where} lists {text} twice for {name}.")
-        if any(flatten({name: value}).keys() != {name} for value in values):
-            raise InputError(
-                f"{where} takes one option a line, but {name} lists groups of options. "
-                "Make each group one of the `variants`."
-            )
     return lists
+
+
+def _by_name(where: str, option: str, value: Any) -> Any:
+    """A class as its name, where it has one. An instance stays whole, as one value of the list."""
+    options = as_options({option: value})
+    if option not in options or (len(options) > 1 and isinstance(value, dict)):
+        raise InputError(
+            f"{where} takes one option a line, but {option} lists groups of options. "
+            "Make each group one of the `variants`."
+        )
+    return options[option] if len(options) == 1 else value
 
 
 def read_tune(where: str, given: Any, grid: Lists) -> Lists:
@@ -203,6 +205,7 @@ def read_baseline(given: Any, grid: Lists, variants: Collection[str]) -> Options
     for axis, value in baseline.items():
         if axis not in axes:
             raise InputError(f"`baseline` names {axis}, which `grid` does not sweep.")
+        value = value if axis == "variant" else _by_name("`baseline`", axis, value)
         texts = [value_text(choice) for choice in axes[axis]]
         if value_text(value) not in texts:
             raise InputError(

@@ -3,8 +3,9 @@
 from collections.abc import Callable, Sequence
 from contextlib import ExitStack, closing
 from dataclasses import dataclass
-from functools import partial
+from functools import cached_property, partial
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 from airfl_lightning.core.errors import InputError
 from airfl_lightning.core.files import write_text
@@ -14,15 +15,27 @@ from airfl_lightning.studies.backend import Backend
 from airfl_lightning.studies.checking import Checker, Plan, earlier_study, require_used
 from airfl_lightning.studies.runner import Runner, SweepInterrupted, run_trials
 from airfl_lightning.studies.study import Study
-from airfl_lightning.studies.tables import DERIVED_FILES, STUDY_FILE, write_tables
+from airfl_lightning.studies.tables import (
+    DERIVED_FILES,
+    STUDY_FILE,
+    SUMMARY_CSV,
+    SUMMARY_MARKDOWN,
+    StudyTables,
+    read_study,
+    write_tables,
+)
 from airfl_lightning.studies.trials import (
     TUNING_FOLDER,
     Trial,
     adopt_earlier_runs,
+    record_edits,
     refuse_changes,
     trials_of,
 )
 from airfl_lightning.studies.tuning import Contest, judge, write_tuning
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 __all__ = ["Failure", "SweepInterrupted", "SweepResult", "run_study"]
 
@@ -54,6 +67,31 @@ class SweepResult:
     skipped: int
     failed: list[Failure]
 
+    @property
+    def folder(self) -> Path:
+        """`out`, under the name that a run's result has for it."""
+        return self.out
+
+    @cached_property
+    def tables(self) -> StudyTables:
+        """The study's tables, read when first wanted."""
+        return read_study(self.out)
+
+    @property
+    def metrics(self) -> "pd.DataFrame":
+        """`curves.csv`: a row for each round of each finished trial."""
+        return self.tables.curves
+
+    @property
+    def results(self) -> "pd.DataFrame":
+        """`results.csv`: a row for each scheme and seed."""
+        return self.tables.results
+
+    @property
+    def tuning(self) -> "pd.DataFrame | None":
+        """`tuning.csv`: a row for each candidate, if anything is tuned."""
+        return self.tables.tuning
+
 
 def run_study(
     study: Study,
@@ -65,6 +103,7 @@ def run_study(
     cpus_per_trial: int | None = None,
     gpus_per_trial: float = 0,
     quiet: bool = False,
+    accept_edits: bool = False,
 ) -> SweepResult:
     """Run the trials that `out` lacks. Ctrl-C or SIGTERM raises `SweepInterrupted` once saved.
 
@@ -83,7 +122,7 @@ def run_study(
         pool = stack.enter_context(closing(where.open(study, module, say)))
         # After the pool, because Ray sets a signal handler of its own.
         stop = stack.enter_context(StopRequest(announce=False))
-        runner = Runner(pool, module, stop, say)
+        runner = Runner(pool, module, stop, say, accept_edits)
         checker = Checker(study, runner, where.default_options).pinned(earlier)
         study = checker.study
         # Until there is a winner, a tuned point's first candidate stands in for it.
@@ -97,6 +136,7 @@ def run_study(
         tuning_trials = launch.begin(plan, candidates)
         contests = launch.tune(tuning_trials) if tuning_trials else {}
         launch.report(_winners(plan, contests, checker), contests)
+        _save_summary(out)
     return SweepResult(out, launch.ran, launch.skipped, launch.failed)
 
 
@@ -112,13 +152,16 @@ class _Launch:
         """Refuse a folder with other trials, or make it this study's. Gives the tuning trials."""
         study, out = self._study, self._out
         tuning_trials = trials_of(study, candidates, out, f"{TUNING_FOLDER}/")
-        refuse_changes([*tuning_trials, *trials_of(study, plan, out)])
+        refuse_changes([*tuning_trials, *trials_of(study, plan, out)], self._runner.accept_edits)
+        self._accept_edits(tuning_trials)
         adopt_earlier_runs(tuning_trials, out / TUNING_FOLDER)
         for name in DERIVED_FILES:  # They must never describe an earlier study.
             (out / name).unlink(missing_ok=True)
         write_text(out / STUDY_FILE, study.to_yaml())
         for notice in dict.fromkeys(one.notice for _, by_seed in plan for one in by_seed):
             self._runner.say(notice)
+        if study.replay_notice:
+            self._runner.say(study.replay_notice)
         return tuning_trials
 
     def tune(self, trials: Sequence[Trial]) -> dict[str, Contest]:
@@ -137,6 +180,7 @@ class _Launch:
         """Run the trials whose results are reported."""
         study, out = self._study, self._out
         trials = trials_of(study, plan, out)
+        self._accept_edits(trials)
         if spare := adopt_earlier_runs(trials, out):
             self._runner.say(
                 f"{len(spare)} run(s) such as {spare[0].relative_to(out)} are no longer in the "
@@ -145,6 +189,10 @@ class _Launch:
         lost = {scheme for scheme, contest in contests.items() if not contest.winner}
         missing = [trial for trial in trials if not trial.result()]
         self._run(trials, missing, partial(write_tables, study, trials, out, lost), False)
+
+    def _accept_edits(self, trials: Sequence[Trial]) -> None:
+        if self._runner.accept_edits and (count := record_edits(trials)):
+            self._runner.say(f"{count} trial(s) are kept despite edited code, and record that.")
 
     def _run(
         self,
@@ -168,6 +216,16 @@ class _Launch:
         self.ran += len(missing) - len(failed)
         self.skipped += done
         self.failed += failed
+
+
+def _save_summary(out: Path) -> None:
+    from airfl_lightning.studies.comparison import compare, render
+
+    tables = read_study(out)
+    if tables.filled:
+        write_text(out / SUMMARY_CSV, render(compare(tables, tables.filled), "csv"))
+        main = [name for name in ("accuracy", "loss", "mse") if name in tables.filled]
+        write_text(out / SUMMARY_MARKDOWN, render(compare(tables, main), "markdown"))
 
 
 def _winners(plan: Plan, contests: dict[str, Contest], checker: Checker) -> Plan:

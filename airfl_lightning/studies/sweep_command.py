@@ -9,7 +9,7 @@ from airfl_lightning.studies.backend import BACKENDS
 from airfl_lightning.studies.command_parser import CommandParser
 from airfl_lightning.studies.study import Study
 from airfl_lightning.studies.sweep import SweepInterrupted, run_study
-from airfl_lightning.studies.tables import CURVES_FILE, RESULTS_FILE, read_study
+from airfl_lightning.studies.tables import DERIVED_FILES
 
 _EXAMPLE = """\
 A study file:
@@ -38,9 +38,10 @@ def main(argv: Sequence[str]) -> int:
         return 128 + stop.signal
     from airfl_lightning.studies.report import report
 
-    tables, out = read_study(result.out), shlex.quote(flags["out"])
+    tables, out = result.tables, shlex.quote(flags["out"])
     print(f"\n{report(tables)}\n")
-    print(f"Tables: {RESULTS_FILE} and {CURVES_FILE} in {out}")
+    print(f"Files:  {', '.join(f for f in DERIVED_FILES if (result.out / f).exists())} in {out}")
+    print(f"Table:  airfl table {out} --format latex")
     print(f"Plot:   airfl plot {out}")
     if tables.trains:
         print(f"View:   tensorboard --logdir {out}")
@@ -62,6 +63,11 @@ def _parser() -> argparse.ArgumentParser:
     add = parser.add_argument
     add("study", metavar="STUDY.yaml", help="the study file")
     add("--out", required=True, metavar="DIR", help="its folder; finished trials there are kept")
+    add(
+        "--accept_edits",
+        action="store_true",
+        help="keep trials although your own code was edited since, and record that",
+    )
     add("--workers", type=int, metavar="N", help="trials at a time (default: all that fit)")
     add("--backend", choices=BACKENDS, default="local", help="where trials run (default: local)")
     add("--address", metavar="HOST:PORT", help="a Ray cluster to join (default: start Ray here)")

@@ -18,12 +18,14 @@ if TYPE_CHECKING:
     import pandas as pd
 
 STUDY_FILE, RESULTS_FILE, CURVES_FILE = "study.yaml", "results.csv", "curves.csv"
-TUNING_FILE = "tuning.csv"
+TUNING_FILE, SUMMARY_CSV, SUMMARY_MARKDOWN = "tuning.csv", "summary.csv", "summary.md"
 #: What a sweep writes afresh, and how each starts if it is ours, where a user may have one too.
 DERIVED_FILES = {RESULTS_FILE: "", CURVES_FILE: "", TUNING_FILE: "trial,"}
+DERIVED_FILES |= {SUMMARY_CSV: "scheme,name,", SUMMARY_MARKDOWN: "| Scheme"}
 SAMPLE = "mnist-sample"
+EDITS = "accepted_edits"
 _DATASET = "data.dataset"
-_TEXT_COLUMNS = ("trial", "scheme", "variant", "status", "dataset", "metric", "edge")
+_TEXT_COLUMNS = ("trial", "scheme", "variant", "status", "dataset", "metric", "edge", EDITS)
 # A spreadsheet takes text that starts with one of these for a formula, unless a quote leads.
 _NEEDS_QUOTE = ("=", "+", "-", "@", "\t", "\r", "\n", " ", "'")
 
@@ -37,12 +39,28 @@ class StudyTables:
         results: A row for each scheme and seed. Only a finished trial has figures.
         curves: A row for each round of each finished row of `results`.
         tuning: A row for each candidate of each scheme, or None if nothing is tuned.
+        folder: Where it was read from.
     """
 
     study: Study
     results: "pd.DataFrame"
     curves: "pd.DataFrame"
     tuning: "pd.DataFrame | None" = None
+    folder: Path | None = None
+
+    def __repr__(self) -> str:
+        finished = (self.results["status"] == "finished").sum()
+        return f"<Study in {self.folder}: {finished} of {len(self.results)} results>"
+
+    @property
+    def metrics(self) -> "pd.DataFrame":
+        """`curves`, under the name that a run's result has for its rounds."""
+        return self.curves
+
+    @property
+    def filled(self) -> list[str]:
+        """The logged columns that have a value."""
+        return [name for name in self.logged if self.curves[name].notna().any()]
 
     @property
     def logged(self) -> list[str]:
@@ -77,7 +95,8 @@ def read_study(folder: str | Path) -> StudyTables:
     # Typed as in the results, which also have the values whose trials have not finished.
     curves = _read(folder / CURVES_FILE, like=results)
     is_tuned = study.tuned_options and (folder / TUNING_FILE).is_file()
-    return StudyTables(study, results, curves, _read(folder / TUNING_FILE) if is_tuned else None)
+    tuning = _read(folder / TUNING_FILE) if is_tuned else None
+    return StudyTables(study, results, curves, tuning, folder)
 
 
 def write_tables(
@@ -89,8 +108,10 @@ def write_tables(
     """
     of_scheme = {(p.scheme, t.options["seed"]): t for t in trials for p in t.points}
     options = _varying_options(study, trials)
-    finals = {trial: trial.final_figures() for trial in trials if trial.result()}
+    finals = {trial: trial.final_figures for trial in trials if trial.result()}
     leading = ["trial", "scheme", "variant", *options, "seed", "status", "dataset"]
+    edits = {trial: names for trial in finals if (names := " ".join(trial.accepted_edits()))}
+    leading[-1:-1] = [EDITS] * bool(edits)
     logged = [name for trial in finals for name in next(trial.metrics())]
     figures = ["accuracy", "loss"] * study.trains + ["mse", "total_channel_uses", "total_energy"]
     figures = list(dict.fromkeys([*figures, *logged]))
@@ -104,6 +125,7 @@ def write_tables(
             status = "finished" if trial in finals else _unfinished_status(trial)
         cells = [trial.name if trial else "", point.scheme, point.variant]
         cells += [*(values.get(o, "") for o in options), seed, status, values.get(_DATASET, "")]
+        cells[-1:-1] = [edits.get(trial, "") if trial else ""] * bool(edits)
         cells = [_cell(value) for value in cells]
         final = finals.get(trial, {}) if trial else {}
         results.append([*cells, *(final.get(name) for name in figures)])
@@ -115,7 +137,9 @@ def write_tables(
         for row in trial.metrics()
     )
     # A user's stage may log under a name that says what a trial is.
-    headings = {name: f"logged.{name}" if name in leading else name for name in figures + metrics}
+    headings = {
+        name: f"logged.{name}" if name in (*leading, EDITS) else name for name in figures + metrics
+    }
     _write(out / CURVES_FILE, [*leading, *map(headings.__getitem__, metrics)], curves)
     _write(out / RESULTS_FILE, [*leading, *map(headings.__getitem__, figures)], results)
 
@@ -147,6 +171,12 @@ def _unfinished_status(trial: Trial) -> str:
 def spreadsheet_safe(cell: Any) -> Any:
     """The cell, with a leading quote if it is text that a spreadsheet would take for a formula."""
     return f"'{cell}" if isinstance(cell, str) and cell.startswith(_NEEDS_QUOTE) else cell
+
+
+def csv_text(table: "pd.DataFrame") -> str:
+    """CSV in which text stays text for a spreadsheet."""
+    safe = table.astype(object).apply(lambda column: column.map(spreadsheet_safe))
+    return str(safe.rename(columns=spreadsheet_safe).to_csv(index=False, lineterminator="\n"))
 
 
 def _cell(value: Any) -> str:

@@ -3,17 +3,23 @@
 import csv
 import hashlib
 import json
+import math
 import re
+import statistics
 import unicodedata
 from collections import Counter
 from collections.abc import Collection, Iterable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
 from airfl_lightning.core.errors import InputError, SimulationError
+from airfl_lightning.core.files import write_text
 from airfl_lightning.options import Options, with_defaults
+from airfl_lightning.options.fingerprints import changed
+from airfl_lightning.options.sections import PLUGINS
 from airfl_lightning.run.folder import FREE_ON_RESUME, RunFolder, conflicts
 from airfl_lightning.studies.study import Point, Study
 
@@ -71,26 +77,36 @@ class Trial:
         summary = self._summary()
         return summary.get("status") == "failed" and bool(_DIVERGED.search(summary["error"]))
 
+    def accepted_edits(self) -> list[str]:
+        """The options whose code was edited after some of its rounds had run."""
+        edits = (self.folder.read_summary() or {}).get("accepted_edits", ())
+        return list(dict.fromkeys(edit["option"] for edit in edits))
+
     def metrics(self) -> Iterator[dict[str, str]]:
         """The rows of its `metrics.csv`."""
         with self.folder.metrics.open(encoding="utf-8", newline="") as file:
             yield from csv.DictReader(file)
 
+    @cached_property
     def final_figures(self) -> dict[str, float]:
-        """A finished trial's last logged value of each column, but the median of `mse`."""
-        summary = self.result() or {}
-        figures = dict(summary["last_round"])
-        if not next(self.metrics()).keys() <= {"round", *figures}:
-            logged = ((name, cell) for row in self.metrics() for name, cell in row.items() if cell)
-            figures = {name: float(cell) for name, cell in logged} | figures
-        figures |= {"round": summary["round"], "mse": summary.get("median_mse")}
-        return {name: value for name, value in figures.items() if value is not None}
+        """One value for each column that a finished trial logs, as `over_rounds` says."""
+        columns: dict[str, list[float]] = {}
+        for row in self.metrics():
+            for name, cell in row.items():
+                if cell and not math.isnan(value := float(cell)):
+                    columns.setdefault(name, []).append(value)
+        trains = "data.dataset" in self.options
+        return {
+            name: values[-1] if over_rounds(name, trains) == "last" else statistics.median(values)
+            for name, values in columns.items()
+        } | {"round": self.rounds_logged()}
 
     def _summary(self) -> dict[str, Any]:
         summary = self.folder.read_summary() or {}
         is_current = (
             summary.get("rounds") == self.options["rounds"]
-            and summary.get("fingerprints") == self.fingerprints
+            and "fingerprints" in summary
+            and not changed(summary["fingerprints"], self.fingerprints)
             and self.folder.config.is_file()
         )
         return summary if is_current else {}
@@ -107,6 +123,12 @@ class Trial:
             file.seek(max(0, file.seek(0, 2) - 16_384))
             return int(file.read().split(b"\n")[-2].partition(b",")[0])
         return 0
+
+
+def over_rounds(column: str, trains: bool) -> str:
+    """What stands for a trial: the `median` of what each round's fading sets, else the `last`."""
+    fades = re.fullmatch(r"(gradient_)?mse(_.+)?|.+_snr_db", column)
+    return "median" if column != "round" and (fades or not trains) else "last"
 
 
 def plan_trials(study: Study, checked: Sequence[Sequence[Checked]], out: Path) -> list[Trial]:
@@ -136,7 +158,9 @@ def trials_of(
         for (point, _), label, one in zip(plan, labels, of_seed, strict=True):
             name = f"{prefix}{names[label]}/seed={one.options['seed']}"
             trial = Trial(name, RunFolder(out / name), one.options, one.fingerprints)
-            trials.setdefault(_identity(one.options), trial).points.append(point)
+            # Two classes from a notebook may have one name, and differ only in their code.
+            identity = _identity(one.options) + json.dumps(one.fingerprints, sort_keys=True)
+            trials.setdefault(identity, trial).points.append(point)
     return list(trials.values())
 
 
@@ -161,14 +185,36 @@ def folder_names(labels: Iterable[str]) -> dict[str, str]:
     return names
 
 
-def refuse_changes(trials: Sequence[Trial]) -> None:
-    """Refuse a trial whose folder holds a run with other options or inputs."""
-    for trial in trials:
-        if trial.folder.config.exists() and (changes := _changes(trial, trial.folder)):
+def refuse_changes(trials: Sequence[Trial], but_edits: bool = False) -> None:
+    """Refuse a trial whose folder holds a run with other options, inputs or, by default, code."""
+    for trial in (trial for trial in trials if trial.folder.config.exists()):
+        if changes := _changes(trial, trial.folder, but_edits):
+            only_code = not _changes(trial, trial.folder, but_edits=True)
             raise InputError(
                 f"{trial.folder.path} holds a trial of a different study: {'; '.join(changes)}. "
                 "Undo the change, choose another --out, or delete the trials that it affects."
+                + " If the edit changes no result, add --accept_edits."
+                * only_code
             )
+
+
+def record_edits(trials: Sequence[Trial]) -> int:
+    """Let the trials' results stand for their edited code, say so in them, and count those."""
+    refuse_changes(trials, but_edits=True)
+    edited = [t for t in trials if t.folder.config.exists() and _changes(t, t.folder)]
+    for trial in edited:
+        summary = trial.folder.read_summary() or {}
+        was, now = summary["fingerprints"], trial.fingerprints
+        edits = [
+            {"option": option, "round": summary["round"], "was": was[option], "now": now[option]}
+            for option in changed(was, now)
+        ]
+        summary |= {
+            "fingerprints": now,
+            "accepted_edits": summary.get("accepted_edits", []) + edits,
+        }
+        write_text(trial.folder.summary, json.dumps(summary, indent=2) + "\n")
+    return len(edited)
 
 
 def adopt_earlier_runs(trials: Sequence[Trial], out: Path) -> list[Path]:
@@ -196,16 +242,22 @@ def adopt_earlier_runs(trials: Sequence[Trial], out: Path) -> list[Path]:
     return spare
 
 
-def _changes(trial: Trial, folder: RunFolder) -> list[str]:
-    # A run without a summary has its checksums in its checkpoint, and checks them on resuming.
-    saved = (folder.read_summary() or {}).get("fingerprints", trial.fingerprints)
-    changes = conflicts(with_defaults(folder.saved_options(), trial.options), trial.options)
+def _changes(trial: Trial, folder: RunFolder, but_edits: bool = False) -> list[str]:
+    saved, summary = folder.saved_options(), folder.read_summary() or {}
+    changes = conflicts(with_defaults(saved, trial.options), trial.options) or [
+        f"--{name} was {saved[name]}, but is not set"
+        for name in PLUGINS
+        if saved.get(name) and name not in trial.options
+    ]
     if "data.dataset" not in trial.options:  # Without training, a draw is stored as a round.
         changes = [re.sub(r"^--rounds\b", "`draws`", change) for change in changes]
+    # A failed run that saved nothing starts again, so mending its class costs no other folder.
+    but_edits |= summary.get("status") == "failed" and not any(folder.checkpoints.glob("*"))
+    # A run without a summary has its checksums in its checkpoint, and checks them on resuming.
     return changes or [
-        f"the contents of --{option} {trial.options[option]} have changed"
-        for option, fingerprint in trial.fingerprints.items()
-        if saved.get(option) != fingerprint
+        f"the {part} of --{option} {trial.options[option]} changed"
+        for option, part in changed(summary.get("fingerprints", {}), trial.fingerprints).items()
+        if not (but_edits and part == "code")
     ]
 
 

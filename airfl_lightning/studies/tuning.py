@@ -90,7 +90,7 @@ def write_tuning(study: Study, contests: dict[str, Contest], out: Path) -> None:
 
 
 def _contest(study: Study, entries: list[tuple[Point, list[Trial]]]) -> Contest:
-    finals = {t: t.final_figures() for _, trials in entries for t in trials if t.result()}
+    finals = {t: t.final_figures for _, trials in entries for t in trials if t.result()}
     regression = any("accuracy" not in figures for figures in finals.values())
     metric = study.tuning.metric or ("loss" if regression else "accuracy")
     for trial, figures in finals.items():

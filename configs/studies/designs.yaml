@@ -8,16 +8,16 @@ grid:
 variants:
   uniform-forcing: {design: UniformForcing}
   fade-aware: {design: FadeAware}
-  truncated-inversion: {design: TruncatedInversion, tune: {design.threshold: [0.2, 0.5]}}
-  power-control: {design: PowerControl}
-  device-selection: {design: DeviceSelection, tune: {design.target_mse: [0.01, 0.05]}}
+  truncated-inversion: {design: TruncatedInversion, tune: {design.threshold: [0.2, 0.5, 1]}}
+  power-control: {design: PowerControl, tune: {model.lr: [0.03, 0.1, 0.3, 1, 3]}}
+  device-selection: {design: DeviceSelection, tune: {design.target_mse: [0.01, 0.05, 0.2]}}
   uplink-only: {design: UplinkOnly}
   resync: {resync_every: 10}
   ideal-downlink: {aggregator: IdealDownlink}
   digital: {aggregator: Digital}
   error-free: {aggregator: ErrorFree}
 tune:
-  model.lr: [0.01, 0.03, 0.1, 0.3]
+  model.lr: [0.003, 0.01, 0.03, 0.1, 0.3]
 tuning: {seeds: 1}
 seeds: 5
 baseline: uniform-forcing

@@ -1,7 +1,13 @@
+import json
+
+import pandas as pd
 import pytest
 
 from airfl_lightning.studies import backend
 from airfl_lightning.studies.pool import QueuedPool, attempt
+from airfl_lightning.studies.study import Study
+from airfl_lightning.studies.tables import write_tables
+from airfl_lightning.studies.trials import Checked, plan_trials
 
 
 class InProcess(QueuedPool):
@@ -24,3 +30,32 @@ def in_process():
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(backend, "LocalPool", InProcess)
         yield
+
+
+@pytest.fixture(scope="session")
+def made_up(tmp_path_factory):
+    """Writes a study's folder whose rounds log `figures(variant, coordinates, seed, round)`."""
+
+    def write(figures, rounds=4, **mapping):
+        out, study = tmp_path_factory.mktemp("made-up"), Study.from_mapping(mapping)
+        plan = []
+        for index, point in enumerate(study.points()):
+            options = {"rounds": rounds, "data.dataset": "made-up", "index": index}
+            options |= point.coordinates
+            plan.append([Checked(options | {"seed": seed}, {}, "") for seed in study.seeds])
+        trials = plan_trials(study, plan, out)
+        for trial in trials:
+            point, seed = trial.points[0], trial.options["seed"]
+            logged = [figures(point.variant, point.coordinates, seed, r) for r in range(rounds + 1)]
+            if None in logged:  # It has not run.
+                continue
+            trial.folder.path.mkdir(parents=True)
+            trial.folder.config.write_text("format_version: 1\n")
+            pd.DataFrame(logged).rename_axis("round").to_csv(trial.folder.metrics)
+            summary = {"status": "finished", "round": rounds, "rounds": rounds, "fingerprints": {}}
+            trial.folder.summary.write_text(json.dumps(summary))
+        (out / "study.yaml").write_text(study.to_yaml())
+        write_tables(study, trials, out)
+        return out
+
+    return write

@@ -58,7 +58,7 @@ def run(tmp_path_factory):
 
 
 @pytest.fixture(scope="module")
-def study(tmp_path_factory, tiny_npz):
+def study(tmp_path_factory, tiny_npz, in_process):
     mapping = {
         "base": {"data.dataset": tiny_npz, "data.num_nodes": 3, "rounds": 3},
         "grid": {ANTENNAS: [2, 1]},
@@ -118,7 +118,7 @@ def test_a_studys_lines_are_the_statistics_of_its_runs(study, figures):
     runs = [pd.read_csv(study / trial / "metrics.csv") for trial in trials["trial"]]
     accuracy, mse = (np.array([run[name][1:] for run in runs]) for name in ("accuracy", "mse"))
     figure, numbers = figures["mse_vs_round"]
-    line = numbers[numbers["line"] == f"{ODD}, num_antennas=1"]
+    line = numbers[numbers["line"] == f"{ODD}, 1 antenna"]
     quartiles = np.quantile(mse, [0.25, 0.5, 0.75], axis=0)
     np.testing.assert_allclose(line[["low", "median", "high"]].T, quartiles)
     np.testing.assert_allclose(figure.axes[0].lines[-1].get_ydata(), quartiles[1])
@@ -135,7 +135,7 @@ def test_a_studys_lines_are_the_statistics_of_its_runs(study, figures):
 def test_error_free_is_one_line_with_no_mse_and_no_airtime(figures):
     figure = figures["mse_vs_round"][0]
     assert figure.axes[0].get_yscale() == "log"
-    others = [f"{ODD}, num_antennas={count}" for count in (2, 1)]
+    others = [f"{ODD}, 2 antennas", f"{ODD}, 1 antenna"]
     assert legend(figure) == [f"{FORMULA} (zero, not drawn)", *others]
     figure, numbers = figures["accuracy_vs_airtime"]
     final = numbers[numbers["line"] == FORMULA]["mean"].iloc[-1]
@@ -149,7 +149,7 @@ def test_legends_stay_on_the_page_and_off_the_data_and_lines_differ_in_grey(figu
         box = figure.legends[0].get_window_extent()
         assert 0 <= box.x0 < box.x1 <= figure.bbox.x1
         assert not box.overlaps(figure.axes[0].get_tightbbox())
-        markers = [line.get_marker() for line in figure.axes[0].lines]
+        markers = [(line.get_marker(), line.get_markerfacecolor()) for line in figure.axes[0].lines]
         assert len(set(markers)) == len(markers)
 
 
@@ -177,7 +177,7 @@ def test_a_study_of_draws_pools_them_and_splits_crowded_figures(tmp_path):
     assert [label.get_text() for label in figure.axes[0].get_xticklabels()] == designs
     draws = pd.read_csv(tmp_path / "curves.csv")
     draws = draws.query("design == 'UplinkOnly' and `radio.server_power_dbw` == 5")["mse"]
-    point = numbers.query("design == 'UplinkOnly' and line == 'server_power_dbw=5'")
+    point = numbers.query("design == 'UplinkOnly' and line == '5 dBW'")
     assert (point["count"].item(), point["median"].item()) == (18, pytest.approx(np.median(draws)))
 
 

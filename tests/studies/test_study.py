@@ -1,9 +1,13 @@
 import pytest
+import yaml
+from hypothesis import given, settings
+from hypothesis import strategies as st
 
 from airfl_lightning.core.errors import InputError
-from airfl_lightning.studies.study import Study
+from airfl_lightning.studies.study import KEYS, Study
 from airfl_lightning.studies.trials import folder_names
 
+TUNE = {"tune": {"model.lr": [1, 2]}}
 GRID = {"radio.num_antennas": [1, 4]}
 
 
@@ -63,6 +67,20 @@ def test_a_saved_study_reads_back(tmp_path):
         ({"seeds": 0}, "seeds"),
         ({"seeds": [1, 1]}, "each once"),
         ({"seeds": [-1]}, "at least 0"),
+        ({"seeds": 1e9}, "limit of 10,000 seeds"),
+        ({"seeds": [10**20], "draws": 1}, "past the limit"),
+        ({"grid": dict.fromkeys("abcd", range(100))}, "100,000,000 is past the limit"),
+        ({"tune": dict.fromkeys("abcd", range(100))}, "past the limit"),
+        ({"grid": {"a": range(10**12)}}, "past the limit"),
+        ({"grid": GRID, "tune": GRID}, "which `grid` sweeps"),
+        ({"variants": {"a": {"model.lr": 1, **TUNE}}}, "both sets and tunes"),
+        ({"variants": {"a": {"model.lr": 1}}, **TUNE}, "no effect"),
+        ({"tuning": {"seeds": 1}}, "no effect"),
+        ({**TUNE, "draws": 3}, "needs training"),
+        ({**TUNE, "seeds": 3, "tuning": {"seeds": [2]}}, "both tuned on and reported"),
+        ({**TUNE, "tuning": {"metric": "mine"}}, "needs `goal: max`"),
+        ({**TUNE, "tuning": {"seed": 1}}, "Did you mean `seeds`"),
+        ({**TUNE, "base": {"data.validation": 0.1}}, "under `tuning`"),
         ({"draws": 0}, "draws"),
         ({"variants": {"a": {}}, "baseline": "b"}, "the study has a"),
         ({"grid": GRID, "baseline": {"rounds": 1}}, "does not sweep"),
@@ -84,3 +102,51 @@ def test_folder_names_are_harmless_and_distinct():
         assert name[0] not in ".-"
         assert name.casefold() not in ("nul", "results.csv")
         assert len(name.encode()) < 255
+
+
+def test_counts_may_be_quoted_or_have_exponents():
+    study = Study.from_mapping({"seeds": "2", "draws": 1e3})
+    assert (study.seeds, repr(study.draws)) == ((0, 1), "1000")
+
+
+def test_a_variant_replaces_or_fixes_what_the_study_tunes():
+    variants = {"a": {}, "b": {"model.lr": 1}, "c": {"tune": {"model": {"lr": [5], "x": [6, 7]}}}}
+    study = Study.from_mapping({"tune": {"model.lr": [2, 3]}, "variants": variants, "seeds": 4})
+    tuned = [[tuple(c.tuned.values()) for c in study.candidates(p)] for p in study.points()]
+    assert tuned == [[(2,), (3,)], [()], [(5, 6), (5, 7)]]
+    assert study.most_trials() == 3 * 4 + 4 * 2
+
+
+WORDS = st.sampled_from(
+    [
+        *(*KEYS, "model.lr", "design", "radio", "variant", "a", "seed", "", "2", "1e400", "nan"),
+        *("metric", "goal", "validation", "max", "loss", "class_path", "init_args", "\x00"),
+    ]
+)
+SCALARS = st.none() | st.booleans() | st.integers() | st.integers(0, 3) | st.floats() | WORDS
+VALUES = st.recursive(
+    SCALARS,
+    lambda inner: st.lists(inner, max_size=3) | st.dictionaries(WORDS | SCALARS, inner, max_size=3),
+    max_leaves=8,
+)
+SOUND = {
+    "grid": GRID,
+    "variants": {"a": {"tune": {"design": ["FadeAware"]}}, "b": None},
+    "tune": {"model.lr": [1, 2]},
+    "baseline": "a",
+}
+
+
+@settings(max_examples=300, deadline=None, derandomize=True, database=None)
+@given(st.dictionaries(st.sampled_from(KEYS), VALUES, min_size=1, max_size=2), st.booleans())
+def test_any_file_is_refused_clearly_or_saved_whole(tmp_path_factory, changes, on_sound_study):
+    file = tmp_path_factory.getbasetemp() / "fuzzed.yaml"
+    file.write_text(yaml.safe_dump((SOUND if on_sound_study else {}) | changes))
+    try:
+        study = Study.from_file(file)
+    except InputError:
+        return
+    schemes = [point.scheme for point in study.points()]
+    assert {study.baseline_of(point) for point in study.points()} <= {None, *schemes}
+    file.write_text(study.to_yaml())
+    assert Study.from_file(file).to_yaml() == study.to_yaml()

@@ -43,6 +43,8 @@ def test_a_study_grows_and_shrinks_without_repeating_trials(tmp_path):
     before = (tmp_path / "results.csv").read_bytes()
     with pytest.raises(InputError, match=r"radio\.dropout was 0\.0, not 0\.5"):
         sweep(tmp_path, grid=grid, base={"radio.dropout": 0.5})
+    with pytest.raises(InputError, match="`draws` was 4, not 3"):
+        sweep(tmp_path, grid=grid, draws=3)
     with pytest.raises(InputError, match="without training"):
         sweep(tmp_path, draws=None)
     with RunFolder(tmp_path).locked(), pytest.raises(InputError, match="in use"):

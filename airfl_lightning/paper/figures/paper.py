@@ -4,8 +4,7 @@ import pandas as pd
 
 from airfl_lightning.studies.figures.canvas import Gallery
 from airfl_lightning.studies.figures.charts import draw_chart
-from airfl_lightning.studies.figures.numbers import describe
-from airfl_lightning.studies.figures.study import summarise
+from airfl_lightning.studies.figures.numbers import describe, summarise
 
 _LABELS = {"mse": "MSE, mean over nodes", "accuracy": "Accuracy, mean over nodes"}
 

@@ -20,30 +20,6 @@ if TYPE_CHECKING:
 #: The widths of one column and of both in IEEE's two-column layout.
 COLUMN_INCHES, PAGE_INCHES = 3.5, 7.16
 SAMPLE_MARK = "Embedded MNIST sample, not full MNIST"
-_STYLE = {
-    # Type 42 is TrueType; IEEE's checker refuses matplotlib's default, Type 3.
-    "pdf.fonttype": 42,
-    "font.family": ["STIXGeneral", "DejaVu Sans"],
-    "mathtext.fontset": "stix",
-    "font.size": 9,
-    "axes.titlesize": 9,
-    "xtick.labelsize": 8,
-    "ytick.labelsize": 8,
-    "legend.fontsize": 8,
-    "legend.title_fontsize": 8,
-    "legend.handlelength": 3.0,
-    "legend.columnspacing": 1.2,
-    "legend.labelspacing": 0.3,
-    "legend.frameon": False,
-    "lines.linewidth": 1.1,
-    "lines.markersize": 4,
-    "lines.markeredgewidth": 0.8,
-    "axes.linewidth": 0.6,
-    "axes.axisbelow": True,
-    "axes.formatter.useoffset": False,
-    "grid.color": "0.88",
-    "grid.linewidth": 0.5,
-}
 
 
 @dataclass
@@ -53,6 +29,11 @@ class Canvas:
     figure: "Figure"
     panels: list["Axes"]
     entries: dict[str, Any] = field(default_factory=dict)
+    missing: set[str] = field(default_factory=set)
+
+    def drawable(self, text: str) -> str:
+        """The text, with a code in place of each character that is `missing` from all fonts."""
+        return "".join(f"(U+{ord(char):04X})" if char in self.missing else char for char in text)
 
     @property
     def axes(self) -> "Axes":
@@ -65,16 +46,23 @@ class Gallery:
     """A folder of figures.
 
     Attributes:
-        folder: Where the files go.
+        folder: Where the files go. With None, none are written.
         is_sample: Whether to mark every figure as made from the embedded MNIST sample.
         names: The figures so far.
         remarks: What the user should know, such as why a figure is missing.
+        figures: The figures themselves, by name.
     """
 
-    folder: Path
+    folder: Path | None
     is_sample: bool = False
     names: list[str] = field(default_factory=list)
     remarks: list[str] = field(default_factory=list)
+    figures: dict[str, "Figure"] = field(default_factory=dict)
+
+    def remark(self, text: str) -> None:
+        """Tell the user something, once."""
+        if text not in self.remarks:
+            self.remarks.append(text)
 
     @contextmanager
     def draw(
@@ -84,6 +72,7 @@ class Gallery:
         note: str = "",
         panels: int = 1,
         height_inches: float = 2.3,
+        texts: Sequence[str] = (),
     ) -> Iterator[Canvas]:
         """Give a canvas to draw on, then write NAME.pdf, NAME.png and `numbers` as NAME.csv.
 
@@ -93,25 +82,40 @@ class Gallery:
             note: What the lines and bands stand for; it heads the legend.
             panels: One fills a column, and more share a page's width and their y axis.
             height_inches: The height without the legend.
+            texts: What it will say besides `note` and the text in `numbers`, to find fonts for.
         """
-        from matplotlib import style
         from matplotlib.backends.backend_agg import FigureCanvasAgg
-        from matplotlib.figure import Figure
 
-        with style.context(["default", _STYLE]):
+        from airfl_lightning.studies.figures.style import StyledFigure, fonts_for, styled
+
+        cells = {str(cell) for cell in numbers.select_dtypes(exclude="number").to_numpy().flat}
+        fonts, missing = fonts_for("".join([note, *texts, *cells]))
+        if missing:
+            self.remark(
+                f"No installed font has {''.join(sorted(missing))}, so codes are drawn instead. "
+                "Install one that does, or use --rename."
+            )
+        with styled(fonts):
             width = COLUMN_INCHES if panels == 1 else PAGE_INCHES
-            figure = Figure((width, height_inches), layout="constrained")
+            figure = StyledFigure((width, height_inches), layout="constrained")
+            figure.more_fonts = fonts
             FigureCanvasAgg(figure)
-            canvas = Canvas(figure, list(figure.subplots(1, panels, sharey=True, squeeze=False)[0]))
+            axes = list(figure.subplots(1, panels, sharey=True, squeeze=False)[0])
+            canvas = Canvas(figure, axes, missing=missing)
             yield canvas
             if self.is_sample:
                 figure.suptitle(SAMPLE_MARK, fontsize=8, fontweight="bold", color="#a02000")
                 figure.set_figheight(figure.get_figheight() + 0.17)
             named = {label: handle for label, handle in canvas.entries.items() if label}
-            _add_legend(figure, list(named), list(named.values()), note)
+            labels = list(map(canvas.drawable, named))
+            _add_legend(figure, labels, list(named.values()), canvas.drawable(note))
+            self.figures[name] = figure
             self._save(name, figure, numbers)
 
     def _save(self, name: str, figure: "Figure", numbers: pd.DataFrame) -> None:
+        self.names.append(name)
+        if self.folder is None:
+            return
         try:
             self.folder.mkdir(parents=True, exist_ok=True)
         except OSError as error:
@@ -124,7 +128,6 @@ class Gallery:
             figure.savefig(file, format="png", dpi=300)
         marked = numbers.assign(is_sample=True) if self.is_sample else numbers
         write_table(self.folder / f"{name}.csv", marked)
-        self.names.append(name)
 
 
 def _add_legend(figure: "Figure", labels: Sequence[str], handles: Sequence[Any], note: str) -> None:

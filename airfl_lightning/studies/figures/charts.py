@@ -1,7 +1,7 @@
 """One metric against the round, the airtime or an option, with the right scales and units."""
 
 import textwrap
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from numbers import Real
 from typing import TYPE_CHECKING, Any
 
@@ -10,32 +10,18 @@ import pandas as pd
 
 from airfl_lightning.studies.figures.canvas import Gallery
 from airfl_lightning.studies.figures.lines import draw_lines
+from airfl_lightning.studies.figures.numbers import is_error
+from airfl_lightning.studies.labels import AIRTIME, ENERGY, axis_label
 from airfl_lightning.studies.study import value_text
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-AIRTIME = "total_channel_uses"
 #: The horizontal axes that follow a run, by the word that stands for each in a file's name.
 PROGRESS = {"round": "round", "airtime": AIRTIME}
-METRICS = {
-    "mse": "MSE per gradient entry",
-    "accuracy": "Test accuracy (fraction)",
-    "loss": "Test loss",
-}
-_AXIS_LABELS = {
-    "round": "Training round",
-    "draw": "Channel draw",
-    AIRTIME: "Airtime (channel uses)",
-    "variant": "Variant",
-    "data.num_nodes": "Edge nodes K",
-    "model.lr": "Learning rate",
-    "radio.num_antennas": "Server antennas N",
-    "radio.csi_error": "Channel error variance / path gain",
-    "radio.dropout": "Dropout probability",
-    "resync_every": "Rounds between resynchronisations",
-}
-_UNITS = {"dbw": "dBW", "db": "dB", "wavelengths": "wavelengths", "minutes": "minutes"}
+METRICS = {metric: axis_label(metric) for metric in ("mse", "accuracy", "loss")}
+_COSTS = {AIRTIME: "airtime", ENERGY: "energy"}
+_DECIBELS = ("_db", "_dbw", "_dbm")
 _MOST_TICKS = 9
 
 
@@ -50,6 +36,9 @@ def draw_chart(
     note: str = "",
     y_label: str | None = None,
     values: Sequence[Any] | None = None,
+    x_label: str | None = None,
+    styles: Mapping[str, Mapping[str, Any]] | None = None,
+    over_rounds: bool = True,
 ) -> None:
     """Draw and save one figure.
 
@@ -57,23 +46,28 @@ def draw_chart(
         gallery: Where it goes.
         name: Its files' stem.
         numbers: What `draw_lines` takes.
-        metric: One of `METRICS`, which sets the vertical scale and label.
+        metric: The logged column, which sets the vertical scale and label.
         x: The column along the horizontal axis, which sets its label.
         y: The column along the vertical axis.
         note: What the lines and bands stand for.
         y_label: Replaces the metric's label.
         values: If x is a swept option, its values. Unless all are numbers, x holds their texts.
+        x_label: Replaces the label of x.
+        styles: The look of each line, instead of one by its place.
+        over_rounds: False if each point stands for whole trials.
     """
     categories = None
     if values is not None and not are_numbers(values):
         categories = {value_text(value): place for place, value in enumerate(values)}
     log_x = values is not None and not categories and _is_geometric(x, values)
-    if x == AIRTIME:
+    if x in _COSTS:
         totals = numbers[numbers[x] > 0].groupby("line")[x].max()
         log_x = totals.max() > 5 * totals.min()
-    heights = numbers[y]
-    log_y = metric == "mse" or (metric == "loss" and 0 < 30 * heights.min() < heights.max())
-    with gallery.draw(name, numbers, note) as canvas:
+    if values is None and x not in ("round", "draw") and not (x in _COSTS and over_rounds):
+        log_x = _is_wide(x, numbers[x])
+    log_y = (is_error(metric) and numbers[y].min() >= 0) or _is_wide(metric, numbers[y])
+    x_label, y_label = x_label or axis_label(x), y_label or axis_label(metric)
+    with gallery.draw(name, numbers, note, texts=[x_label, y_label]) as canvas:
         axes = canvas.axes
         draw_lines(
             canvas,
@@ -83,24 +77,28 @@ def draw_chart(
             y,
             log_x=log_x,
             log_y=log_y,
-            x_is_cost=x == AIRTIME,
+            x_is_cost=x in _COSTS and over_rounds,
             categories=categories,
+            styles=styles,
+            cost=_COSTS.get(x, ""),
         )
-        axes.set_xlabel(axis_label(x), parse_math=False)
-        axes.set_ylabel(y_label or METRICS[metric])
+        axes.set_xlabel(canvas.drawable(x_label), parse_math=False)
+        axes.set_ylabel(textwrap.fill(canvas.drawable(y_label), 38), parse_math=False)
         if categories:
-            _tick_categories(axes, list(categories))
+            _tick_categories(axes, list(map(canvas.drawable, categories)))
         elif values is not None and len(values) <= _MOST_TICKS and _are_apart(values, log_x):
             texts = [f"{value:g}".replace("-", "\N{MINUS SIGN}") for value in values]
             axes.set_xticks(values, texts)
             axes.set_xticks([], minor=True)
             axes.autoscale(axis="x")
-        elif x == AIRTIME and not log_x:
+        elif x not in ("round", "draw") and axes.get_xscale() == "linear":
             axes.ticklabel_format(axis="x", scilimits=(-3, 4), useMathText=True)
-        elif values is None and x != AIRTIME:
+        elif x in ("round", "draw"):
             axes.locator_params("x", integer=True, steps=[1, 2, 5, 10])
             axes.margins(x=0.015)
-        if not log_y or axes.get_yscale() == "linear":
+        if axes.get_yscale() == "linear":
+            axes.ticklabel_format(axis="y", scilimits=(-3, 4), useMathText=True)
+        if metric in METRICS and axes.get_yscale() == "linear":
             # An interval from few seeds can reach beyond what the metric can be.
             bottom, top = axes.get_ylim()
             ceiling = 1.02 if metric == "accuracy" else np.inf
@@ -115,18 +113,17 @@ def are_numbers(values: Sequence[Any]) -> bool:
     )
 
 
-def axis_label(column: str) -> str:
-    """An option or column in words, with the unit that its name ends in."""
-    words, _, unit = column.rpartition(".")[2].rpartition("_")
-    if unit in _UNITS:
-        return f"{words.replace('_', ' ').capitalize()} ({_UNITS[unit]})"
-    return _AXIS_LABELS.get(column, column)
+def _is_wide(column: str, values: pd.Series) -> bool:
+    """Whether a quantity spans enough for a log axis. Decibels and fractions never do."""
+    if column.endswith(_DECIBELS) or column.startswith("accuracy") or column == "round":
+        return False
+    return bool(0 < 30 * values.min() < values.max())
 
 
 def _is_geometric(option: str, values: Sequence[float]) -> bool:
     """Whether the values lie more evenly on a log scale than on a linear one."""
     ordered = np.sort(values)
-    if option.endswith(("_db", "_dbw")) or ordered[0] <= 0 or ordered[-1] < 8 * ordered[0]:
+    if option.endswith(_DECIBELS) or ordered[0] <= 0 or ordered[-1] < 8 * ordered[0]:
         return False
     return _least_step(np.log(ordered)) > _least_step(ordered)
 
@@ -136,7 +133,7 @@ def _are_apart(values: Sequence[float], log: bool) -> bool:
 
 
 def _least_step(ordered: np.ndarray) -> float:
-    return float(np.diff(ordered).min() / np.ptp(ordered))
+    return float(np.diff(ordered).min() / np.ptp(ordered)) if len(ordered) > 1 else 1.0
 
 
 def _tick_categories(axes: "Axes", texts: Sequence[str]) -> None:

@@ -13,19 +13,23 @@ if TYPE_CHECKING:
 
 # Five dashes and seven markers: no pair of them repeats within 35 lines.
 _COLOURS = ("#0072b2", "#d55e00", "#009e73", "#882255", "#000000", "#c08a00", "#56a4d9", "#777777")
-_MARKERS = ("o", "s", "^", "D", "v", "x", "P")
+_MARKERS = ("o", "s", "^", "D", "v", "X", "P")
 _DASHES = ("-", (0, (4, 1.5)), (0, (5, 1.2, 1, 1.2)), (0, (1, 1.2)), (0, (8, 2)))
+_FILLS = ("none", "full", "left", "bottom")
 _MARKERS_A_LINE = 6
 
 
-def line_style(index: int) -> dict[str, Any]:
-    """The look of the line with this number."""
-    return {
+def line_style(index: int, within: int | None = None) -> dict[str, Any]:
+    """The look of the line with this number; those `within` it differ in dash and marker fill."""
+    style = {
         "color": _COLOURS[index % len(_COLOURS)],
         "marker": _MARKERS[index % len(_MARKERS)],
-        "linestyle": _DASHES[index % len(_DASHES)],
-        "markerfacecolor": "white",
+        "linestyle": _DASHES[(index if within is None else within) % len(_DASHES)],
     }
+    fill = _FILLS[(within or 0) % len(_FILLS)]
+    if fill == "none":
+        return style | {"markerfacecolor": "white"}
+    return style | {"fillstyle": fill, "markerfacecoloralt": "white"}
 
 
 def draw_lines(
@@ -39,6 +43,8 @@ def draw_lines(
     log_y: bool = False,
     x_is_cost: bool = False,
     categories: Mapping[Any, int] | None = None,
+    styles: Mapping[str, Mapping[str, Any]] | None = None,
+    cost: str = "airtime",
 ) -> None:
     """Draw column y against x for each `line`, with a band from `low` to `high` if there is one.
 
@@ -55,13 +61,15 @@ def draw_lines(
         log_y: Whether y is on a log scale.
         x_is_cost: Whether a line whose x is always zero becomes a level at its last y.
         categories: If x is not a number, each value's place. Points then stand alone, with bars.
+        styles: The look of each line, instead of one by its place.
+        cost: What x is, if it is a cost.
     """
     log_x, log_y = log_x and (numbers[x] > 0).any(), log_y and (numbers[y] > 0).any()
     axes.set(xscale="log" if log_x else "linear", yscale="log" if log_y else "linear")
     axes.grid()
     lines = numbers.groupby("line", sort=False)
     for index, (line, rows) in enumerate(lines):
-        label, style = str(line), line_style(index)
+        label, style = str(line), dict(styles[line] if styles else line_style(index))
         rows = rows.dropna(subset=y)
         band = rows.reindex(columns=["low", "high"]).to_numpy(float).T
         heights = rows[y].to_numpy(float)
@@ -75,7 +83,7 @@ def draw_lines(
             continue
         if x_is_cost and not (places > 0).any():
             level = axes.axhline(heights[-1], color=style["color"], linestyle=style["linestyle"])
-            canvas.entries[f"{label} (no airtime: final value)"] = level
+            canvas.entries[f"{label} (no {cost}: final value)".strip()] = level
             continue
         if log_y and (heights <= 0).any():
             label = f"{label} (zeros not drawn)".strip()
@@ -85,11 +93,12 @@ def draw_lines(
         if categories is not None:
             places = places + 0.6 * ((index + 0.5) / len(lines) - 0.5)
             style["linestyle"] = "none"
-        if categories is not None or len(rows) == 1:
+        alone = style["linestyle"] == "none"
+        if alone or len(rows) == 1:
             axes.vlines(places, *band, color=style["color"], linewidth=0.9)
         else:
             axes.fill_between(places, *band, color=style["color"], alpha=0.15, linewidth=0)
-        marked = _marked(heights, index / len(lines))
+        marked = None if alone else _marked(heights, index / len(lines))
         (canvas.entries[label],) = axes.plot(places, heights, markevery=marked, **style)
     if log_x:
         _label_decades(axes)

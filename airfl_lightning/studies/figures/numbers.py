@@ -1,5 +1,6 @@
 """The numbers behind a figure: summaries over seeds, and their CSV file."""
 
+import re
 from collections.abc import Sequence
 from pathlib import Path
 
@@ -7,7 +8,7 @@ import pandas as pd
 
 from airfl_lightning.core.files import write_text
 from airfl_lightning.studies.statistics import mean_interval
-from airfl_lightning.studies.tables import spreadsheet_safe
+from airfl_lightning.studies.tables import csv_text
 
 
 def means(table: pd.DataFrame, by: Sequence[str], column: str) -> pd.DataFrame:
@@ -31,6 +32,18 @@ def medians(table: pd.DataFrame, by: Sequence[str], column: str) -> pd.DataFrame
     ).reset_index()
 
 
+def is_error(column: str) -> bool:
+    """Whether a column is one of the mean squared errors."""
+    return re.fullmatch(r"(gradient_)?mse(_.+)?", column) is not None
+
+
+def summarise(table: pd.DataFrame, by: Sequence[str], metric: str) -> tuple[pd.DataFrame, str]:
+    """A metric over each group, and the column to draw: medians for the heavy-tailed errors."""
+    if is_error(metric):
+        return medians(table, by, metric), "median"
+    return means(table, by, metric), "mean"
+
+
 def describe(numbers: pd.DataFrame, of: str = "seed") -> str:
     """What the lines and bands of `means` or `medians` stand for."""
     least, most = numbers["count"].min(), numbers["count"].max()
@@ -44,6 +57,4 @@ def describe(numbers: pd.DataFrame, of: str = "seed") -> str:
 
 def write_table(file: Path, table: pd.DataFrame) -> None:
     """Write a CSV file in which text stays text for a spreadsheet."""
-
-    safe = table.astype(object).apply(lambda column: column.map(spreadsheet_safe))
-    write_text(file, safe.rename(columns=spreadsheet_safe).to_csv(index=False, lineterminator="\n"))
+    write_text(file, csv_text(table))

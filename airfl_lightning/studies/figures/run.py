@@ -1,15 +1,14 @@
 """The figures of one run."""
 
-import io
 from pathlib import Path
 
 import pandas as pd
 
-from airfl_lightning.core.errors import InputError
 from airfl_lightning.run.folder import RunFolder
 from airfl_lightning.studies.figures.canvas import Gallery
 from airfl_lightning.studies.figures.charts import AIRTIME, PROGRESS, draw_chart
 from airfl_lightning.studies.figures.nodes import draw_label_mix, draw_placement
+from airfl_lightning.studies.folders import read_metrics
 from airfl_lightning.studies.tables import SAMPLE
 
 _LINES = {
@@ -27,11 +26,11 @@ _LINES = {
 _NEGLIGIBLE_SHARE = 1e-6
 
 
-def plot_run(run: Path, out: Path) -> Gallery:
+def plot_run(run: Path, out: Path | None) -> Gallery:
     """Draw a run into `out`, as far as it has come."""
     folder = RunFolder(run)
     options, summary = folder.saved_options(), folder.read_summary() or {}
-    metrics = _read_metrics(folder)
+    metrics = read_metrics(folder)
     gallery = Gallery(out, options.get("data.dataset") == SAMPLE)
     if (reached := metrics["round"].max()) < options["rounds"]:
         gallery.remarks.append(f"The run has reached round {reached} of {options['rounds']}.")
@@ -52,19 +51,6 @@ def plot_run(run: Path, out: Path) -> Gallery:
     draw_placement(gallery, folder)
     draw_label_mix(gallery, summary)
     return gallery
-
-
-def _read_metrics(folder: RunFolder) -> pd.DataFrame:
-    try:
-        # A run that is still going, or was killed, may have written half a row.
-        whole_rows = folder.metrics.read_bytes().rpartition(b"\n")[0]
-        metrics = pd.read_csv(io.BytesIO(whole_rows), dtype=float)
-        metrics = metrics.astype({"round": int})
-    except (OSError, ValueError, KeyError) as error:
-        raise InputError(f"{folder.metrics} cannot be read as a run's metrics: {error}") from error
-    if not (metrics["round"] > 0).any():
-        raise InputError(f"{folder.metrics} has no finished round to draw.")
-    return metrics
 
 
 def _lines(metrics: pd.DataFrame, metric: str, x: str) -> pd.DataFrame | None:

@@ -1,8 +1,6 @@
-"""The figures of a study."""
+"""The figures of a study: the usual set, or the one that a user asks for."""
 
-import math
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 
 import numpy as np
@@ -10,142 +8,112 @@ import pandas as pd
 
 from airfl_lightning.core.errors import InputError
 from airfl_lightning.run.folder import RunFolder
+from airfl_lightning.studies.figures.against import Plotter
 from airfl_lightning.studies.figures.canvas import Gallery
-from airfl_lightning.studies.figures.charts import (
-    AIRTIME,
-    METRICS,
-    PROGRESS,
-    are_numbers,
-    draw_chart,
-)
+from airfl_lightning.studies.figures.charts import METRICS, PROGRESS
 from airfl_lightning.studies.figures.lines import draw_lines
 from airfl_lightning.studies.figures.nodes import draw_label_mix, draw_placement
-from airfl_lightning.studies.figures.numbers import describe, means, medians
-from airfl_lightning.studies.study import Point, Study, value_text
-from airfl_lightning.studies.tables import StudyTables, read_study
+from airfl_lightning.studies.figures.numbers import summarise
+from airfl_lightning.studies.figures.pages import Page, pages, whole_page
+from airfl_lightning.studies.folders import read_tables
+from airfl_lightning.studies.labels import AIRTIME, Names
+from airfl_lightning.studies.quantities import find_quantity
 from airfl_lightning.studies.trials import folder_names
 
-_MOST_LINES = 8
-_FINAL_LABELS = {
-    "mse": "Median MSE per gradient entry",
-    "accuracy": "Final test accuracy (fraction)",
-    "loss": "Final test loss",
-}
+__all__ = ["plot_chosen", "plot_study", "summarise"]
 
 
-@dataclass(frozen=True)
-class _Page:
-    """The points that share a figure, and what tells it from its siblings in words and in names."""
-
-    points: list[Point]
-    free: list[str]
-    heading: str
-    suffix: str
-
-    def note(self, text: str) -> str:
-        return f"{self.heading}. {text}" if self.heading else text
-
-
-def plot_study(folder: Path, out: Path) -> Gallery:
+def plot_study(
+    folder: Path,
+    out: Path | None,
+    lines: str | Sequence[str] | None = None,
+    rename: Mapping[str, str] | None = None,
+) -> Gallery:
     """Draw the finished trials of a study into `out`."""
-    tables = read_study(folder)
-    study, results = tables.study, tables.results
-    finished = results[results["status"] == "finished"]
-    if finished.empty:
-        raise InputError(f"{folder} has no finished trial to draw. Run the sweep again.")
-    gallery = Gallery(out, tables.is_sample)
-    if missing := results["trial"].nunique() - finished["trial"].nunique():
-        gallery.remarks.append(f"{missing} trial(s) have not finished, and are left out.")
-    swept = [option for option, values in study.grid.items() if len(values) > 1]
-    for page in _pages(study, swept):
-        curves = _with_lines(tables.curves, tables, page)
-        (_draw_progress if study.trains else _draw_distribution)(gallery, curves, page)
-    for option, word in folder_names(swept).items():
-        for page in _pages(study, [other for other in swept if other != option]):
-            _draw_against_option(gallery, tables, page, option, word)
-    if not swept and len(study.variants) > 1:
-        _draw_against_option(gallery, tables, _Page(study.points(), [], "", ""), "variant")
-    _draw_nodes(gallery, folder, finished, study.trains)
+    plotter = _plotter(folder, out, lines, rename)
+    tables, names, gallery = plotter.tables, plotter.names, plotter.gallery
+    metrics = [find_quantity(tables, name, "--y") for name in METRICS if name in tables.filled]
+    axes = dict(PROGRESS)
+    if AIRTIME not in tables.filled or not (tables.curves[AIRTIME] > 0).any():
+        del axes["airtime"]
+    for page in pages(names, names.swept):
+        if not tables.trains:
+            _draw_distribution(plotter, page)
+            continue
+        for y in metrics:
+            for word, x in axes.items():
+                plotter.over_rounds(f"{y.name}_vs_{word}{page.suffix}", page, x, y.column)
+    by_variant = {"variant": "variant"} if len(tables.study.variants) > 1 else {}
+    for option, word in (folder_names(names.swept) or by_variant).items():
+        for page in pages(names, [other for other in names.swept if other != option]):
+            for y in metrics:
+                plotter.over_option(f"{y.name}_vs_{word}{page.suffix}", page, option, y)
+    finished = tables.results[tables.results["status"] == "finished"]
+    chosen = finished[finished["scheme"].isin([point.scheme for point in names.points])]
+    _draw_nodes(gallery, folder, chosen, tables.trains)
     return gallery
 
 
-def summarise(table: pd.DataFrame, by: Sequence[str], metric: str) -> tuple[pd.DataFrame, str]:
-    """A metric over each group, and the column to draw: medians for the heavy-tailed MSE."""
-    if metric == "mse":
-        return medians(table, by, metric), "median"
-    return means(table, by, metric), "mean"
+def plot_chosen(
+    folder: Path,
+    out: Path | None,
+    x: str | None,
+    y: str | None,
+    along: str | None = None,
+    lines: str | Sequence[str] | None = None,
+    rename: Mapping[str, str] | None = None,
+) -> Gallery:
+    """Draw one figure of a study or a run. The arguments are those of `airfl plot`."""
+    plotter = _plotter(folder, out, lines, rename)
+    tables, names = plotter.tables, plotter.names
+    usual = next((name for name in ("accuracy", "loss") if name in tables.filled), "mse")
+    across = find_quantity(tables, "round" if x is None else x, "--x")
+    up = find_quantity(tables, usual if y is None else y, "--y")
+    if up.how is None and tables.curves[up.column].dtype.kind not in "if":
+        raise InputError(f"--y {up.name} is not a number. Give it as --x.")
+    (name,) = folder_names([f"{up.name}_vs_{across.name}"]).values()
+    is_axis = across.name in tables.grid or (across.name == "variant" and tables.study.variants)
+    if along is not None:
+        along = find_quantity(tables, along, "--along").column
+        if along not in ([across.name] if is_axis else ["round", "variant", *names.swept]):
+            raise InputError(f"--along {along} cannot join the points of --x {across.name}.")
+    page = whole_page(names, without=across.name if is_axis else None)
+    by_round = all(quantity.how and not quantity.is_stated for quantity in (across, up))
+    if along == "round" and not by_round:
+        raise InputError(
+            f"--along round needs two logged columns, not {across.name} and {up.name}."
+        )
+    if is_axis:
+        plotter.over_option(name, page, across.name, up)
+    elif along == "round" or (not along and by_round and plotter.follows_rounds(across.column)):
+        plotter.over_rounds(name, page, across.column, up.column)
+    else:
+        plotter.over_trials(name, across, up, along)
+    if not plotter.gallery.names:
+        raise InputError(f"No chosen line has both {across.name} and {up.name} to draw.")
+    return plotter.gallery
 
 
-def _pages(study: Study, options: list[str]) -> Iterator[_Page]:
-    """One figure, or one for each value of the first options if there are too many lines."""
-    variants, fixed, free = max(1, len(study.variants)), [], list(options)
-    while len(free) > (variants == 1) and (
-        variants * math.prod(len(study.grid[option]) for option in free) > _MOST_LINES
-    ):
-        fixed.append(free.pop(0))
-    pages: dict[str, list[Point]] = {}
-    for point in study.points():
-        heading = study.name("", {o: point.coordinates[o] for o in fixed}) if fixed else ""
-        pages.setdefault(heading, []).append(point)
-    for heading, name in folder_names(pages).items():
-        yield _Page(pages[heading], free, heading, f"_at_{name}" if heading else "")
+def _plotter(
+    folder: Path,
+    out: Path | None,
+    lines: str | Sequence[str] | None,
+    rename: Mapping[str, str] | None,
+) -> Plotter:
+    tables = read_tables(folder)
+    gallery, results = Gallery(out, tables.is_sample), tables.results
+    unfinished = results[results["status"] != "finished"]
+    missing = unfinished["trial"].replace("", np.nan)
+    if list(missing) == ["."]:
+        gallery.remark("The run has not finished, and is drawn as far as it has come.")
+    elif count := missing.nunique() + missing.isna().sum():
+        gallery.remark(f"{count} trial(s) have not finished, and are left out.")
+    return Plotter(tables, Names(tables.study, lines, rename), gallery)
 
 
-def _with_lines(
-    table: pd.DataFrame, tables: StudyTables, page: _Page, along: str | None = None
-) -> pd.DataFrame:
-    """The page's rows in the study's order, each with the name of its `line`.
-
-    Points of a variant that share their trials, as error-free training does whatever the antennas,
-    make one line.
-    """
-    trials = tables.results.groupby("scheme")["trial"].agg(tuple)
-    alike: dict[tuple[object, ...], list[Point]] = {}
-    for point in (point for point in page.points if point.scheme in trials):
-        place = value_text(point.coordinates.get(along or ""))
-        alike.setdefault((point.variant, place, trials[point.scheme]), []).append(point)
-    lines = {}
-    for first, *others in alike.values():
-        shared = {
-            option: first.coordinates[option]
-            for option in page.free
-            if all(other.coordinates[option] == first.coordinates[option] for other in others)
-        }
-        variant = "" if along == "variant" else first.variant
-        unnamed = "any" if others else ""
-        lines[first.scheme] = tables.study.name(variant, shared) if variant or shared else unnamed
-    order = pd.DataFrame({"scheme": list(lines), "line": list(lines.values())}, dtype=str)
-    return order.merge(table, on="scheme")
-
-
-def _metrics_in(table: pd.DataFrame) -> list[str]:
-    return [metric for metric in METRICS if metric in table and table[metric].notna().any()]
-
-
-def _draw_progress(gallery: Gallery, curves: pd.DataFrame, page: _Page) -> None:
-    airtime = _median_airtime(curves)
-    for metric in _metrics_in(curves):
-        numbers, y = summarise(curves, ["line", "round"], metric)
-        for word, x in PROGRESS.items():
-            if x == AIRTIME:
-                if airtime is None:
-                    continue
-                numbers = numbers.merge(airtime, on=["line", "round"])
-            name, note = f"{metric}_vs_{word}{page.suffix}", page.note(describe(numbers))
-            draw_chart(gallery, name, numbers, metric=metric, x=x, y=y, note=note)
-
-
-def _median_airtime(curves: pd.DataFrame) -> pd.DataFrame | None:
-    """By line and round, over the seeds. None if no line used any."""
-    if AIRTIME not in curves or not (curves[AIRTIME] > 0).any():
-        return None
-    airtime = curves.groupby(["line", "round"])[AIRTIME].median().reset_index()
-    logged = airtime.groupby("line")[AIRTIME].transform("count") > 0
-    airtime.loc[logged & (airtime["round"] == 0), AIRTIME] = 0
-    return airtime.dropna()
-
-
-def _draw_distribution(gallery: Gallery, draws: pd.DataFrame, page: _Page) -> None:
+def _draw_distribution(plotter: Plotter, page: Page) -> None:
+    lines = page.lines(plotter.tables)
+    draws = lines.label(plotter.tables.curves)
     if draws.empty:
         return
     shares = np.arange(1, 200) / 200
@@ -154,38 +122,12 @@ def _draw_distribution(gallery: Gallery, draws: pd.DataFrame, page: _Page) -> No
         for line, mse in draws.groupby("line", sort=False)["mse"]
     )
     note = page.note("All draws of all seeds")
-    with gallery.draw(f"mse_distribution{page.suffix}", numbers, note) as canvas:
+    with plotter.gallery.draw(f"mse_distribution{page.suffix}", numbers, note) as canvas:
         positive = bool((numbers["mse"] > 0).all())
-        draw_lines(canvas, canvas.axes, numbers, "mse", "share", log_x=positive)
-        canvas.axes.set(xlabel=METRICS["mse"], ylabel="Share of draws at or below", ylim=(0, 1))
-
-
-def _draw_against_option(
-    gallery: Gallery, tables: StudyTables, page: _Page, option: str, word: str = "variant"
-) -> None:
-    study = tables.study
-    values = study.grid.get(option, list(study.variants))
-    rows = _with_lines(tables.results if study.trains else tables.curves, tables, page, option)
-    places = {point.scheme: point.coordinates.get(option, point.variant) for point in page.points}
-    if not are_numbers(values):
-        places = {scheme: value_text(value) for scheme, value in places.items()}
-    rows[option] = rows["scheme"].map(places)
-    for metric in _metrics_in(rows):
-        numbers, y = summarise(rows, ["line", option], metric)
-        if are_numbers(values):
-            ordered = (line.sort_values(option) for _, line in numbers.groupby("line", sort=False))
-            numbers = pd.concat(ordered)
-        draw_chart(
-            gallery,
-            f"{metric}_vs_{word}{page.suffix}",
-            numbers,
-            metric=metric,
-            x=option,
-            y=y,
-            note=page.note(describe(numbers, "seed" if study.trains else "draw")),
-            y_label=(_FINAL_LABELS if study.trains else METRICS)[metric],
-            values=values,
+        draw_lines(
+            canvas, canvas.axes, numbers, "mse", "share", log_x=positive, styles=lines.styles
         )
+        canvas.axes.set(xlabel=METRICS["mse"], ylabel="Share of draws at or below", ylim=(0, 1))
 
 
 def _draw_nodes(gallery: Gallery, study_folder: Path, finished: pd.DataFrame, trains: bool) -> None:

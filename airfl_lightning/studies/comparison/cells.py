@@ -1,0 +1,156 @@
+"""A comparison as text: groups of columns with rounded cells, and the notes that explain them."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import pandas as pd
+
+from airfl_lightning.studies.comparison.numbers import Comparison
+from airfl_lightning.studies.comparison.target import COSTS
+from airfl_lightning.studies.labels import AIRTIME, ENERGY, choice_label
+from airfl_lightning.studies.quantities import Quantity
+from airfl_lightning.studies.tables import EDITS
+
+NONE, EDGE = "\N{EN DASH}", "\N{DAGGER}"
+_HEADINGS = {"accuracy": "Accuracy", "loss": "Loss", "mse": "MSE"}
+_HEADINGS |= {AIRTIME: "Airtime", ENERGY: "Energy"}
+
+
+class Number(str):
+    """A cell such as `0.82 ± 0.01` or `(1.94 ± 0.17)e5`, which a format may set as mathematics."""
+
+
+@dataclass(frozen=True)
+class Group:
+    """Columns that belong together, each a heading and then its cells, and what they mean."""
+
+    columns: list[list[str]]
+    note: str
+
+
+def groups_of(comparison: Comparison) -> list[Group]:
+    """Everything to the right of the schemes' names."""
+    groups = [_tuned(comparison)] if comparison.tables.study.tuned_options else []
+    groups += [_metric(comparison, quantity) for quantity in comparison.metrics]
+    return [*groups, _target(comparison)] if comparison.target else groups
+
+
+def general_notes(comparison: Comparison) -> list[str]:
+    """What holds for every column."""
+    tables, seeds = comparison.tables, len(comparison.tables.study.seeds)
+    notes = [f"Means over {seeds} seeds, ± half the 95% interval." if seeds > 1 else "One seed."]
+    if (comparison.frame["seeds"] < seeds).any():
+        notes.append("Not all trials have finished, which can flatter a scheme that fails.")
+    if EDITS in tables.results:
+        notes.append("Some trials ran before an accepted edit to their code.")
+    return notes + ["Embedded MNIST sample, not full MNIST."] * tables.is_sample
+
+
+def _tuned(comparison: Comparison) -> Group:
+    study, tuning, frame = comparison.tables.study, comparison.tables.tuning, comparison.frame
+    edges = {} if tuning is None else dict(tuning[tuning["winner"]][["scheme", "edge"]].to_numpy())
+    columns = []
+    for option in study.tuned_options:
+        cells = [study.name("", {option: ""}).removesuffix("=")]
+        for scheme, value in zip(frame["scheme"], frame[option], strict=True):
+            mark = EDGE * (option in edges.get(scheme, "").split())
+            cells.append(
+                NONE if pd.isna(value) or value == "" else choice_label(option, value) + mark
+            )
+        columns.append(cells)
+    note = "Tuned on held-out training data, with other seeds."
+    if any(cell.endswith(EDGE) for cells in columns for cell in cells):
+        note += f" {EDGE} At the edge of the values tried."
+    return Group(columns, note)
+
+
+def _metric(comparison: Comparison, quantity: Quantity) -> Group:
+    frame, name, study = comparison.frame, quantity.name, comparison.names.study
+    heading = _HEADINGS.get(name, name)
+    decimals = _decimals(frame[f"{name}_mean"], frame[f"{name}_high"], name.startswith("accuracy"))
+    means = _intervals(frame[f"{name}_mean"], frame[f"{name}_high"], decimals)
+    columns = [[heading, *means]]
+    counts = frame[f"{name}_seeds"]
+    if ((counts > 0) & (counts < len(study.seeds))).any():
+        columns.append(["Seeds", *map(str, counts)])
+    over = "rounds" if study.trains else "draws"
+    how = "last value" if quantity.how == "last" else f"{quantity.how} over the {over}"
+    note = f"{heading}: each trial's {how}."
+    if study.baseline and frame[f"{name}_pairs"].any():
+        stem, adjusted = f"{name}_difference", frame[f"{name}_p_holm"]
+        columns.append(
+            ["Difference", *_intervals(frame[stem], frame[f"{stem}_high"], decimals, "+")]
+        )
+        others = {k: v for k, v in study.baseline.items() if k != "variant"}
+        baseline = comparison.names.label(study.baseline.get("variant", ""), others)
+        note += f" Difference: from {baseline or 'the baseline'}, paired by seed."
+        if ((frame[f"{name}_pairs"] > 0) & (frame[f"{name}_pairs"] < len(study.seeds))).any():
+            columns.append(["Pairs", *map(str, frame[f"{name}_pairs"])])
+        if adjusted.notna().any():
+            columns.append(["p", *map(_p_value, adjusted)])
+            note += " p: paired t-test, with Holm's correction over the column."
+    return Group(columns, note)
+
+
+def _target(comparison: Comparison) -> Group:
+    frame, target, seeds = comparison.frame, comparison.target, len(comparison.tables.study.seeds)
+    assert target
+    short = [
+        "never" if not reached and finished == seeds else f"{reached} of {seeds} seeds"
+        for reached, finished in zip(frame["reached"], frame["seeds"], strict=True)
+    ]
+    columns = []
+    for cost in COSTS:
+        means, highs = frame[f"{cost}_to_target"], frame[f"{cost}_to_target_high"]
+        cells = _intervals(means, highs, 1 if cost == "rounds" else None)
+        rows = zip(cells, short, frame["reached"], strict=True)
+        columns.append([cost.capitalize(), *(c if n == seeds else text for c, text, n in rows)])
+    note = (
+        f"Rounds, airtime (channel uses) and energy (W \N{MULTIPLICATION SIGN} channel uses) until "
+        f"{target.column} is first at {'least' if target.rises else 'most'} {target.level:g}"
+    )
+    if (gap := target.widest_gap(comparison.tables)) > 1:
+        note += f", checked up to {gap} rounds apart"
+    if (frame["reached"] < seeds).any():
+        note += "; unless all seeds got there, how many did"
+    return Group(columns, f"{note}.")
+
+
+def _decimals(means: pd.Series, highs: pd.Series, is_fraction: bool) -> int | None:
+    """For a whole column, or None if its sizes call for powers of ten."""
+    sizes = [abs(mean) for mean in means if math.isfinite(mean) and mean] or [1.0]
+    if is_fraction and max(sizes) <= 1:
+        decimals = 3
+    elif 0.01 <= max(sizes) < 1e5 and max(sizes) <= 100 * min(sizes):
+        decimals = max(0, 2 - math.floor(math.log10(min(sizes))))
+    else:
+        return None
+    # One more, if an interval would otherwise read as zero.
+    return decimals + any(0 < half < 0.5 * 10**-decimals for half in highs - means)
+
+
+def _intervals(
+    means: Sequence[float], highs: Sequence[float], decimals: int | None, sign: str = ""
+) -> list[str]:
+    return [_interval(m, high - m, decimals, sign) for m, high in zip(means, highs, strict=True)]
+
+
+def _interval(mean: float, half: float, decimals: int | None, sign: str) -> str:
+    if math.isnan(mean):
+        return NONE
+    if math.isinf(mean):
+        return str(mean)
+    half, power = half if math.isfinite(half) and half > 1e-12 * abs(mean) else 0.0, 0
+    if decimals is None:
+        if not (size := max(abs(mean), half)):
+            return Number("0")
+        power = int(f"{size:.2e}".partition("e")[2])
+        decimals, power = (2 - power, 0) if -2 <= power <= 2 else (2, power)
+    scale = 10.0 ** max(power, -300)
+    text = f"{mean / scale:{sign}.{decimals}f}" + f" ± {half / scale:.{decimals}f}" * bool(half)
+    return Number((f"({text})e{power}" if half else f"{text}e{power}") if power else text)
+
+
+def _p_value(p: float) -> str:
+    return NONE if math.isnan(p) else Number("<0.001" if p < 0.001 else f"{p:.3f}")
