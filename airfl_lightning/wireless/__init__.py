@@ -1,6 +1,13 @@
 """The physical layer. Importing it loads neither torch, Lightning nor cvxpy."""
 
-from airfl_lightning.wireless.beamforming import SOLVERS, Beam, Solver, max_min_beamformer
+from airfl_lightning.wireless.beamforming import (
+    SOLVERS,
+    Beam,
+    Solver,
+    SurfaceBeam,
+    max_min_beamformer,
+    max_min_surface,
+)
 from airfl_lightning.wireless.channels import (
     CHANNELS,
     ChannelModel,
@@ -43,6 +50,7 @@ __all__ = [
     "Rayleigh",
     "Rician",
     "Solver",
+    "SurfaceBeam",
     "Transceivers",
     "TruncatedInversion",
     "UniformForcing",
@@ -50,4 +58,5 @@ __all__ = [
     "UplinkOnly",
     "export_channels",
     "max_min_beamformer",
+    "max_min_surface",
 ]

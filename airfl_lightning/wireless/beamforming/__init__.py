@@ -8,6 +8,7 @@ from airfl_lightning.wireless.beamforming.random import Random
 from airfl_lightning.wireless.beamforming.sca import SCA
 from airfl_lightning.wireless.beamforming.sdr import SDR
 from airfl_lightning.wireless.beamforming.solver import Solution, Solver
+from airfl_lightning.wireless.beamforming.surface import SurfaceBeam, max_min_surface
 
 __all__ = [
     "DC",
@@ -20,5 +21,7 @@ __all__ = [
     "Random",
     "Solution",
     "Solver",
+    "SurfaceBeam",
     "max_min_beamformer",
+    "max_min_surface",
 ]

@@ -67,7 +67,7 @@ def max_min_beamformer(channels: ArrayLike, solver: str | Solver = "sca") -> Bea
     if not isinstance(solver, Solver):
         check_choice("solver", solver, SOLVERS)
         solver = SOLVERS[solver]()
-    given = _as_complex(channels)
+    given = _checked(channels)
     weakest_power = _weakest_power(given)
     parts = given.reshape(-1, *given.shape[-2:]).view(np.float64)
     normalised = (parts / np.sqrt(weakest_power)[:, None, None]).view(np.complex128)
@@ -84,21 +84,27 @@ def max_min_beamformer(channels: ArrayLike, solver: str | Solver = "sca") -> Bea
     return Beam(vectors, gains, bounds)
 
 
-def _as_complex(channels: Any) -> Complex:
+def as_complex(channels: Any, name: str) -> Complex:
+    """A contiguous complex array from lists, an array or a tensor. `name` begins any error."""
     try:
         if hasattr(channels, "resolve_conj"):  # A tensor, told without importing torch.
             channels = channels.detach().cpu().resolve_conj().resolve_neg().numpy()
         array = np.asarray(channels)
     except (TypeError, ValueError) as error:
-        raise InputError(f"Channels must be an array of numbers: {error}") from error
+        raise InputError(f"{name} must be an array of numbers: {error}") from error
     if array.dtype.kind not in "iufc":
-        raise InputError(f"Channels must be an array of numbers, not of {array.dtype}.")
+        raise InputError(f"{name} must be an array of numbers, not of {array.dtype}.")
+    return np.asarray(array, np.complex128, order="C")
+
+
+def _checked(channels: ArrayLike) -> Complex:
+    array = as_complex(channels, "Channels")
     if array.ndim not in (2, 3) or 0 in array.shape[-2:]:
         raise InputError(
             "Channels must have shape [nodes, antennas] or [batch, nodes, antennas], with at "
             f"least one node and one antenna, not {list(array.shape)}."
         )
-    return np.ascontiguousarray(array, np.complex128)
+    return array
 
 
 def _weakest_power(channels: Complex) -> Real:

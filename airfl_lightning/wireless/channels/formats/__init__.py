@@ -33,8 +33,8 @@ def open_variables(option: str, file: Path) -> Iterator[Variables]:
             yield variables
     except InputError:
         raise
-    except Unreadable as reason:
-        raise InputError(f"{option} {file} cannot be read. {reason}") from None
+    except Unreadable as fault:
+        raise InputError(f"{option} {file} cannot be read. {fault}") from None
     except Exception as error:  # Each library fails in many ways of its own on a damaged file.
         if ran_out_of_memory(error):
             raise
