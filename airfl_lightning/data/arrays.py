@@ -4,6 +4,7 @@ import zlib
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Literal
 
 import numpy as np
 import torch
@@ -11,14 +12,33 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 _CHUNK_ENTRIES = 2**20
+Change = Literal["none", "added", "moved"]
+
+
+@dataclass(frozen=True)
+class Layout:
+    """How a user's inputs were taken.
+
+    Attributes:
+        kind: pixels, features or ids.
+        change: Whether an axis of channels was added, or moved from the end.
+        notes: A clause for each guess.
+        others: For each guess, the statement that would overturn it.
+    """
+
+    kind: str
+    change: Change
+    notes: tuple[str, ...]
+    others: tuple[dict[str, str], ...]
 
 
 @dataclass(frozen=True, eq=False)
 class DataArrays:
     """Inputs `[n, ...]`, with int64 `[n]` labels or floating `[n, outputs]` regression targets.
 
-    uint8 inputs are pixels, and stand for their value over 255. The arrays may be shared between
-    runs, so nothing writes to them. `caveat` is a clause that the user must be told.
+    uint8 inputs are pixels, and stand for their value over 255, unless `layout` says otherwise.
+    The arrays may be shared between runs, so nothing writes to them. `caveat` is a clause that
+    the user must be told. Multi-label targets are floating rows of 0 and 1.
     """
 
     train_inputs: NDArray
@@ -27,10 +47,27 @@ class DataArrays:
     test_targets: NDArray
     conventional_moments: tuple[float, float] | None = None
     caveat: str = ""
+    train_users: NDArray[np.int64] | None = None
+    is_multilabel: bool = False
+    layout: Layout | None = None
+
+    @property
+    def input_kind(self) -> str:
+        """pixels, features or ids."""
+        if self.layout is not None:
+            return self.layout.kind
+        return "pixels" if self.train_inputs.dtype == np.uint8 else "features"
+
+    @property
+    def task(self) -> str:
+        """classification, multilabel or regression."""
+        if self.is_multilabel:
+            return "multilabel"
+        return "regression" if self.num_classes is None else "classification"
 
     @property
     def num_classes(self) -> int | None:
-        """One more than the largest label, or None for regression."""
+        """One more than the largest label, or None if the targets are not classes."""
         if self.train_targets.dtype.kind == "f":
             return None
         return int(max(self.train_targets.max(), self.test_targets.max())) + 1
@@ -38,7 +75,8 @@ class DataArrays:
     @cached_property
     def fingerprint(self) -> str:
         """A CRC-32 of each array's shape, type and contents."""
-        arrays = (self.train_inputs, self.train_targets, self.test_inputs, self.test_targets)
+        arrays = [self.train_inputs, self.train_targets, self.test_inputs, self.test_targets]
+        arrays += [] if self.train_users is None else [self.train_users]
         headers = (zlib.crc32(f"{array.shape}{array.dtype.str}".encode()) for array in arrays)
         return "".join(
             f"{zlib.crc32(np.ascontiguousarray(array).data, header):08x}"
@@ -56,7 +94,7 @@ class DataArrays:
             mean, deviation = self.conventional_moments
             return np.array([mean]), np.array([deviation])
         inputs = self.train_inputs
-        are_pixels = inputs.dtype == np.uint8
+        are_pixels = self.input_kind == "pixels"
         keeps_first_axis = inputs.ndim >= 4 or (inputs.ndim == 2 and not are_pixels)
         axes = tuple(axis for axis in range(inputs.ndim) if axis != 1 or not keeps_first_axis)
         centre = inputs.mean(axes, np.float64, keepdims=True)
@@ -75,10 +113,11 @@ def float_inputs(
     moments: tuple[NDArray, NDArray] | None,
     device: torch.device | str,
     dtype: torch.dtype,
+    are_pixels: bool | None = None,
 ) -> Tensor:
     """`(inputs[indices] - mean) / deviation` on the device, with no second copy of that size."""
     result = torch.empty((len(indices), *inputs.shape[1:]), device=device, dtype=dtype)
-    are_pixels = inputs.dtype == np.uint8
+    are_pixels = inputs.dtype == np.uint8 if are_pixels is None else are_pixels
     # Other inputs may have an offset that float32 would round their variation away against.
     exact = np.float32 if are_pixels and dtype != torch.float64 else np.float64
     for rows in _chunks(len(indices), inputs[0].size):

@@ -77,8 +77,8 @@ class DirichletPartition(Partitioner):
     def split(self, targets: NDArray, num_nodes: int, rng: np.random.Generator) -> list[Indices]:
         if targets.dtype.kind == "f":
             raise InputError(
-                "`partition` dirichlet needs class labels, but the targets are floating "
-                "point, which means regression. Use shards or iid."
+                "`partition` dirichlet needs class labels, but the targets are for "
+                "regression or multi-label. Use shards or iid."
             )
         owners = np.empty(len(targets), np.int64)
         for label in np.unique(targets):
@@ -99,6 +99,18 @@ PARTITIONERS: dict[str, type[Partitioner]] = {
     "iid": IIDPartition,
     "dirichlet": DirichletPartition,
 }
+
+
+def split_by_user(users: Indices, num_nodes: int) -> list[Indices]:
+    """Node k holds user k, and users k + K, k + 2K and so on if there are more than K."""
+    num_users = int(users.max()) + 1
+    if num_users < num_nodes:
+        raise InputError(
+            f"The data has {num_users:,} users, but `num_nodes` is {num_nodes:,}. Set it to "
+            f"{num_users}, or share all samples out anew with `pool_users`."
+        )
+    owners = users % num_nodes
+    return np.split(np.argsort(owners, kind="stable"), np.cumsum(np.bincount(owners))[:-1])
 
 
 def checked_split(

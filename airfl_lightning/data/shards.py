@@ -18,8 +18,8 @@ class NodeBatch:
 
     Attributes:
         nodes: The nodes' global indices.
-        inputs: `[g, n, ...]`.
-        targets: int64 `[g, n]`, or floating `[g, n, outputs]` for regression.
+        inputs: `[g, n, ...]`, floating or else int64 ids.
+        targets: int64 `[g, n]`, or floating `[g, n, outputs]` for regression and multi-label.
     """
 
     nodes: range

@@ -9,10 +9,13 @@ import platformdirs
 
 from airfl_lightning.core.errors import InputError
 from airfl_lightning.core.imports import anchored
-from airfl_lightning.data import cache, cifar, custom, holdout
+from airfl_lightning.core.randomness import Stream, generator
+from airfl_lightning.data import cache, cifar, custom, tables
 from airfl_lightning.data.arrays import DataArrays
 from airfl_lightning.data.download import UnavailableError
+from airfl_lightning.data.holdout import hold_out
 from airfl_lightning.data.mnist import IDX_DATASETS
+from airfl_lightning.data.reading import Reading
 
 SAMPLE = "mnist-sample"
 IN_MEMORY = "in-memory"
@@ -36,9 +39,16 @@ class Loaded:
         """One sentence that tells the user what is used."""
         arrays = self.arrays
         task = "regression" if arrays.num_classes is None else f"{arrays.num_classes} classes"
+        if arrays.is_multilabel:
+            task = f"any of {arrays.train_targets.shape[1]} labels"
         sizes = f"{len(arrays.train_targets):,} training and {len(arrays.test_targets):,} test"
-        caveat = arrays.caveat and f"; {arrays.caveat}"
-        return f"Using {self.title} ({sizes} samples, {task}){self.remark}{caveat}."
+        guesses = arrays.layout.notes if arrays.layout else ()
+        clauses = "".join(f"; {clause}" for clause in (arrays.caveat, *guesses) if clause)
+        return f"Using {self.title} ({sizes} samples, {task}){self.remark}{clauses}."
+
+    def noting(self, clause: str) -> "Loaded":
+        """The same with one more clause in its notice."""
+        return replace(self, remark=f"{self.remark}; {clause}" if clause else self.remark)
 
 
 class Source:
@@ -46,33 +56,44 @@ class Source:
 
     def __init__(
         self,
-        dataset: str,
+        dataset: Any,
         folder: str | None,
         download: bool,
         arguments: dict[str, Any] | None,
         seed: int,
         validation: float | None = None,
+        reading: Reading | None = None,
     ) -> None:
         if isinstance(dataset, os.PathLike):
             dataset = os.fspath(dataset)
-        if not isinstance(dataset, str) or not (
-            dataset in BUILT_IN or _is_npz(dataset) or _is_import_path(dataset)
+        is_object = callable(dataset) or any(
+            hasattr(dataset, n) for n in ("__getitem__", "__iter__")
+        )
+        self._given = dataset if is_object and not isinstance(dataset, str | bytes) else None
+        if self._given is not None:
+            dataset = IN_MEMORY
+        elif not isinstance(dataset, str) or not (
+            dataset in BUILT_IN or _is_file(dataset, folder) or _is_import_path(dataset)
         ):
             raise InputError(
-                f"`dataset` must be one of {', '.join(BUILT_IN)}, an .npz file, or an import "
-                f"path such as module.Name or file.py:Name, not {dataset!r}."
+                f"`dataset` must be one of {', '.join(BUILT_IN)}, an .npz, .csv or .tsv file, a "
+                "folder of images, or an import path such as module.Name or file.py:Name, "
+                f"not {dataset!r}."
             )
         if arguments is not None and not isinstance(arguments, dict):
             raise InputError(f"`dataset_args` must be a mapping, not {arguments!r}.")
-        if arguments and (dataset in BUILT_IN or _is_npz(dataset)):
+        is_data = dataset in (*BUILT_IN, IN_MEMORY) or _is_file(dataset, folder)
+        if arguments and is_data and not _is_builder(self._given):
             raise InputError(
                 f"`dataset_args` is for your own Dataset class or function; {dataset} "
                 "takes no arguments."
             )
+        self.reading = reading or Reading()
+        if dataset in BUILT_IN:
+            self.reading.allow(f"the built-in {dataset}")
         if folder is not None and not (isinstance(folder, str | os.PathLike) and folder):
             raise InputError(f"`dir` must be the path of a folder, not {folder!r}.")
         self.dataset = dataset
-        self.pair: tuple[Any, Any] | None = None
         self._folder_option = folder
         self._download = download
         self._arguments = arguments or {}
@@ -84,17 +105,21 @@ class Source:
         loaded = self._read()
         if self._validation is None:
             return loaded
-        return replace(
-            loaded,
-            arrays=holdout.for_validation(loaded.arrays, self._validation, self._seed),
-            remark=f"{loaded.remark}; the test samples are held out of the training data by "
-            "`validation`, and the real test set plays no part",
+        rng = generator(self._seed, Stream.VALIDATION_SPLIT)
+        arrays = hold_out(loaded.arrays, "validation", self._validation, rng)
+        return replace(loaded, arrays=arrays).noting(
+            "the test samples are held out of the training data by `validation`, and the real "
+            "test set plays no part"
         )
 
     def _read(self) -> Loaded:
         dataset = self.dataset
-        if self.pair is not None:
-            return Loaded(dataset, "the given Datasets", custom.read_pair(self.pair, self._seed))
+        if _is_builder(self._given):
+            return Loaded(dataset, "the given Datasets", self._build(self._given))
+        if self._given is not None:
+            arrays = custom.read_pair(self._given, self._seed, self.reading)
+            unused = "`dir` has no effect on them" if self._folder_option else ""
+            return Loaded(dataset, "the given Datasets", arrays).noting(unused)
         if dataset == SAMPLE:
             return _sample("")
         if dataset in BUILT_IN:
@@ -104,18 +129,34 @@ class Source:
                 if dataset == "auto":
                     return _sample(f", because {error}; for the full set, {_REMEDY}")
                 raise UnavailableError(f"`dataset` {dataset}: {error}; {_REMEDY}.") from error
-        if _is_npz(dataset):
-            file = Path(dataset).expanduser().absolute()
-            return Loaded(str(file), str(file), custom.read_npz(file))
-        arrays = custom.read_imported(
-            dataset,
+        if _is_file(dataset, self._folder_option):
+            return self._read_file(_locate(dataset, self._folder_option))
+        return Loaded(anchored(dataset), anchored(dataset), self._build(dataset))
+
+    def _read_file(self, path: Path) -> Loaded:
+        if os.path.isdir(path):
+            from airfl_lightning.data.folders import read_folder
+
+            arrays = read_folder(path, self.reading, self._seed)
+        elif path.suffix.lower() in tables.SUFFIXES:
+            arrays = tables.read_table(path, self.reading, self._seed)
+        else:
+            arrays = custom.read_npz(path, self.reading, self._seed)
+        loaded = Loaded(str(path), str(path), arrays)
+        if self._folder_option and not path.is_relative_to(self._folder()):
+            return loaded.noting("`dir` has no effect, since the data was found elsewhere")
+        return loaded
+
+    def _build(self, builder: Any) -> DataArrays:
+        return custom.read_imported(
+            builder,
             self._arguments,
             root=self._folder(),
             root_was_chosen=self._folder_option is not None,
             may_download=self._download,
             seed=self._seed,
+            reading=self.reading,
         )
-        return Loaded(anchored(dataset), anchored(dataset), arrays)
 
     def _load_full(self, dataset: str) -> Loaded:
         folder = self._folder()
@@ -134,8 +175,23 @@ class Source:
         return folder
 
 
-def _is_npz(dataset: str) -> bool:
-    return dataset.lower().endswith(".npz")
+def _is_builder(given: Any) -> bool:
+    return isinstance(given, type) or (callable(given) and not hasattr(given, "__getitem__"))
+
+
+def _is_file(dataset: str, folder: str | None) -> bool:
+    if dataset.lower().endswith((".npz", *tables.SUFFIXES)):
+        return True
+    return bool(dataset) and os.path.isdir(_locate(dataset, folder))
+
+
+def _locate(dataset: str, folder: str | None) -> Path:
+    """In the working folder, or else in the chosen one."""
+    places = [dataset]
+    if isinstance(folder, str | os.PathLike):
+        places.append(os.path.join(folder, dataset))
+    paths = [Path(os.path.expanduser(place)).absolute() for place in places]
+    return next(filter(os.path.exists, paths), paths[0])
 
 
 def _is_import_path(dataset: str) -> bool:
@@ -147,7 +203,7 @@ def _is_import_path(dataset: str) -> bool:
 def _sample(remark: str) -> Loaded:
     def read() -> DataArrays:
         moments = IDX_DATASETS["mnist"].moments
-        return replace(custom.read_npz(SAMPLE_FILE), conventional_moments=moments)
+        return replace(custom.read_npz(SAMPLE_FILE), conventional_moments=moments, layout=None)
 
     arrays = cache.read_once(SAMPLE, [SAMPLE_FILE], read)
     return Loaded(SAMPLE, "the embedded MNIST sample, not full MNIST", arrays, remark)

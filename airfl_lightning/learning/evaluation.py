@@ -1,16 +1,17 @@
 """Testing every replica on the whole test set, and measuring how far they have drifted apart."""
 
+from collections.abc import Iterator
+
 import torch
 from torch import Tensor
-from torchmetrics.functional.classification import multiclass_accuracy
 
 from airfl_lightning.core.randomness import Stream, integer_seed
 from airfl_lightning.core.seeding import seeded_torch
 from airfl_lightning.core.sharding import NodeShard
 from airfl_lightning.core.tensors import column_chunks
-from airfl_lightning.learning.losses import sample_losses
 from airfl_lightning.learning.plan import ExecutionPlan, workspace_bytes
 from airfl_lightning.learning.replicas import Replicas, select
+from airfl_lightning.learning.tasks import Task
 
 # Fewer samples in a call than this, and Python's overhead outweighs the arithmetic.
 _MIN_SAMPLES = 256
@@ -19,42 +20,51 @@ _MAX_GROUP = 32
 
 @torch.no_grad()
 def evaluate(
-    replicas: Replicas, inputs: Tensor, targets: Tensor, plan: ExecutionPlan, seed: int
+    replicas: Replicas,
+    inputs: Tensor,
+    targets: Tensor,
+    plan: ExecutionPlan,
+    seed: int,
+    task: Task | None = None,
 ) -> dict[str, Tensor]:
-    """Each replica's mean `loss` and, for classes, its `accuracy`."""
+    """Each replica's mean `loss`, and its task's metrics."""
+    task = task or Task.usual_for(targets)
     replicas.eval()
     group = min(plan.group_size(replicas, _MIN_SAMPLES), _MAX_GROUP, replicas.count)
-    samples = max(_MIN_SAMPLES, workspace_bytes(replicas) // (group * plan.bytes_per_sample))
+    samples = workspace_bytes(replicas) // (group * plan.bytes_per_sample)
+    samples = max(_MIN_SAMPLES, min(samples, plan.samples_to_copy(replicas)))
     all_weights, all_statistics = replicas.weights, replicas.statistics
-    losses = torch.zeros(replicas.count, dtype=torch.float64, device=inputs.device)
-    accuracies = []
+    results = []
     for start in range(0, replicas.count, group):
         rows = slice(start, start + group)
         weights = select(all_weights, rows)
         # Copies, so that how often a run is tested cannot change its training.
         statistics = {name: t.clone() for name, t in select(all_statistics, rows).items()}
-        predictions = []
         with seeded_torch(integer_seed(seed, Stream.LAYERS), inputs.device):
-            for part, wanted in zip(inputs.split(samples), targets.split(samples), strict=True):
-                outputs = replicas(weights, statistics, part, True, plan.execution)
-                outputs = outputs.mT.contiguous().mT  # Reductions over classes vectorise this way.
-                repeated = wanted.expand(len(outputs), *wanted.shape)
-                losses[rows] += sample_losses(outputs, repeated).sum(dim=1)
-                if not targets.is_floating_point():
-                    predictions.append(outputs.mT.max(dim=1).indices.int())
-                num_outputs = outputs.shape[2]
-                del outputs  # Before the next chunk's are made.
-        for predicted in torch.cat(predictions, dim=1) if predictions else ():
-            accuracy = multiclass_accuracy(
-                predicted, targets, num_outputs, average="micro", validate_args=False
+            chunks = (
+                replicas(weights, statistics, plan.handed_over(part), True, plan.execution)
+                for part in inputs.split(samples)
             )
-            accuracies.append(accuracy)
-    results = {"loss": losses / len(inputs)}
-    if accuracies:
-        # Back to whole samples, so that single precision leaves no digits that mean nothing.
-        correct = (torch.stack(accuracies).double() * len(inputs)).round()
-        results["accuracy"] = correct / len(inputs)
-    return results
+            results.append(_score(task, chunks, targets))
+    return {name: torch.cat([result[name] for result in results]) for name in results[0]}
+
+
+def _score(task: Task, chunks: Iterator[Tensor], targets: Tensor) -> dict[str, Tensor]:
+    if task.own_loss is not None:  # It need not be a mean over samples, so it gets them all.
+        outputs = torch.cat(list(chunks), dim=1)
+        loss = task.node_losses(outputs, targets.expand(len(outputs), *targets.shape)).double()
+        return {"loss": loss} | task.metrics(task.predictions(outputs), targets, outputs.shape[2])
+    sums, predictions, done = [], [], 0
+    for outputs in chunks:
+        outputs = outputs.mT.contiguous().mT  # Reductions over classes vectorise this way.
+        group, count, width = outputs.shape
+        wanted = targets[done : done + count]
+        sums.append(task.sample_losses(outputs, wanted.expand(group, *wanted.shape)).sum(dim=1))
+        predictions.append(task.predictions(outputs))
+        done += count
+        del outputs  # Before the next chunk's are made.
+    loss = torch.stack(sums).double().cumsum(dim=0)[-1] / len(targets)
+    return {"loss": loss} | task.metrics(torch.cat(predictions, dim=1), targets, width)
 
 
 @torch.no_grad()

@@ -8,15 +8,14 @@ from pytorch_lightning import LightningModule
 from torch import Tensor, nn
 
 from airfl_lightning.core.errors import InputError
-from airfl_lightning.core.randomness import Stream, integer_seed
-from airfl_lightning.core.seeding import seeded_torch
 from airfl_lightning.core.sharding import NodeShard
 from airfl_lightning.core.tensors import to_numpy
 from airfl_lightning.data import FederatedData, Shards
-from airfl_lightning.learning.gradients import clip_per_node_, local_gradients
-from airfl_lightning.learning.plan import ExecutionPlan, plan_execution
+from airfl_lightning.learning.gradients import Gradients, clip_per_node_, take_local_steps
+from airfl_lightning.learning.matrix import split_like
+from airfl_lightning.learning.preparation import prepare
 from airfl_lightning.learning.recipe import Recipe
-from airfl_lightning.learning.replicas import Replicas, State
+from airfl_lightning.learning.replicas import Replicas
 from airfl_lightning.learning.reporting import publish
 
 
@@ -44,21 +43,11 @@ class FederatedModel(LightningModule):
         self.node_weights = summary.shard_sizes / summary.shard_sizes.sum()
         self.num_nodes = len(self.node_weights)
         self.shard = NodeShard(self.num_nodes)
-        self.plan = self._plan(network, data)
+        self.plan, self.task = prepare(network, data, self.recipe, seed)
+        self._penalties = self.recipe.make_penalties()
         # In a list, so that Lightning does not take it for a part of this module.
         self._unstacked = [network]
-        self._gradients: State = {}
-
-    def _plan(self, network: nn.Module, data: FederatedData) -> ExecutionPlan:
-        summary = data.describe()
-        smallest_batch = min(2, data.batch_size or 2, int(summary.shard_sizes.min()))
-        dtype = next((p.dtype for p in network.parameters()), None)
-        samples = torch.zeros(smallest_batch, *summary.input_shape, dtype=dtype)
-        if any(isinstance(p, nn.UninitializedParameter) for p in network.parameters()):
-            with torch.no_grad(), seeded_torch(integer_seed(self.seed, Stream.INITIAL_WEIGHTS, 1)):
-                network.eval()(samples)
-        wanted = None if self.recipe.execution == "auto" else self.recipe.execution
-        return plan_execution(network, samples, summary.num_outputs, wanted)
+        self._gradients: Gradients | None = None
 
     def configure_model(self) -> None:
         """Make this rank's replicas only, now that the ranks are known."""
@@ -83,7 +72,7 @@ class FederatedModel(LightningModule):
         lr = self.recipe.lr_at(round)
         for group in self.trainer.optimizers[0].param_groups:
             group["lr"] = lr
-        self._gradients, losses = local_gradients(
+        self._gradients = _, parts, losses = take_local_steps(
             self.replicas,
             shards,
             self.plan,
@@ -91,18 +80,36 @@ class FederatedModel(LightningModule):
             round=round,
             local_steps=self.recipe.local_steps,
             lr=lr,
+            task=self.task,
+            penalties=self._penalties,
         )
         if self.recipe.clip_norm is not None:
-            clip_per_node_(self._gradients, self.recipe.clip_norm)
+            clip_per_node_(parts, self.recipe.clip_norm)
         local_loss = np.dot(self.node_weights, to_numpy(self.shard.gather(losses)))
         publish(self.trainer, round, {"local_loss": float(local_loss), "lr": lr})
         return losses.sum()
 
     def backward(self, loss: Tensor, *args: Any, **kwargs: Any) -> None:
         """Hand over the gradients, which were taken a group of nodes at a time to save memory."""
+        assert self._gradients is not None
         for name, weight in self.replicas.weights.items():
-            weight.grad = self._gradients.pop(name, None)
+            weight.grad = self._gradients.parts.get(name)
+
+    def take_gradient_matrix(self) -> Tensor:
+        """Give up the `[nodes, d]` matrix of all trainable parameters' gradients, with no copy.
+
+        Each `.grad` is a view of it, unless another callback has assigned a new one.
+        """
+        assert self._gradients is not None
+        (matrix, parts, _), self._gradients = self._gradients, None
+        weights = self.replicas.weights
+        for name, columns in zip(weights, split_like(matrix, list(weights.values())), strict=True):
+            gradient, weights[name].grad = weights[name].grad, None
+            if gradient is not parts.get(name):
+                columns.copy_(torch.zeros_like(columns) if gradient is None else gradient)
+        return matrix
 
     def on_train_batch_end(self, *_: Any, **__: Any) -> None:
         """Free the gradients, so that testing and the next round reuse their memory."""
+        self._gradients = None
         self.zero_grad()

@@ -5,6 +5,7 @@ from collections.abc import Callable
 
 from torch import nn
 
+from airfl_lightning.core import limits
 from airfl_lightning.core.errors import InputError, check_count
 from airfl_lightning.core.seeding import seeded_torch as seeded_torch
 
@@ -32,6 +33,8 @@ def mlp(
     """
     check_count("width", width)
     check_count("depth", depth)
+    limits.NETWORK_WIDTH.check("width", width)
+    limits.NETWORK_DEPTH.check("depth", depth)
     layers: list[nn.Module] = [nn.Flatten()]
     for fan_in in [math.prod(input_shape)] + [width] * (depth - 1):
         layers += [nn.Linear(fan_in, width), nn.ReLU()]
@@ -45,6 +48,7 @@ def cnn(input_shape: tuple[int, ...], num_outputs: int, channels: int = 8) -> nn
         channels: Channels of the first convolution; the second has twice as many.
     """
     check_count("channels", channels)
+    limits.NETWORK_WIDTH.check("channels", channels)
     colours, rows, columns = _image_shape("cnn", input_shape)
     return nn.Sequential(
         nn.Conv2d(colours, channels, 5, stride=2, padding=2),

@@ -1,27 +1,36 @@
-"""Choosing how to run a network's replicas, by trying it on a few blank samples.
+"""Choosing how to run a network's replicas, by trying it on a few samples.
 
 The choice never rests on timing, so a run repeats bit for bit.
 """
 
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 
 import torch
 from torch import Tensor, nn
 
 from airfl_lightning.core.errors import InputError
+from airfl_lightning.core.memory import ran_out_of_memory
 from airfl_lightning.core.seeding import seeded_torch
+from airfl_lightning.learning.modules import may_write_to_inputs
 from airfl_lightning.learning.replicas import Execution, Replicas, select
 
 _MEBIBYTE = 2**20
+_COPIED_BYTES = 2**25
 
 
 @dataclass(frozen=True)
 class ExecutionPlan:
-    """The path to take, and the bytes of activations that one sample costs one replica."""
+    """The path to take, and the bytes of activations that one sample costs one replica.
+
+    `copied_bytes` is the size of a sample if the network must get copies, and otherwise 0.
+    """
 
     execution: Execution
     bytes_per_sample: int
+    copied_bytes: int = 0
 
     def group_size(self, replicas: Replicas, samples: int) -> int:
         """How many replicas to run at once on `samples` samples each."""
@@ -29,7 +38,16 @@ class ExecutionPlan:
             return 1
         # Both a gradient and a fast product can make up to two copies of a node's weights.
         cost = samples * self.bytes_per_sample + 2 * replicas.bytes_per_node
-        return max(1, workspace_bytes(replicas) // cost)
+        room = workspace_bytes(replicas)
+        return max(1, min(room // cost, self.samples_to_copy(replicas) // samples))
+
+    def samples_to_copy(self, replicas: Replicas) -> int:
+        """The most samples that one call should be given."""
+        return max(_COPIED_BYTES, workspace_bytes(replicas)) // max(1, self.copied_bytes)
+
+    def handed_over(self, inputs: Tensor) -> Tensor:
+        """Inputs that the network is free to write to, if it might."""
+        return inputs.clone() if self.copied_bytes else inputs
 
 
 def workspace_bytes(replicas: Replicas) -> int:
@@ -48,60 +66,126 @@ def plan_execution(
     `vmap` is told to refuse random layers. They take the loop, where each node has its own seed,
     so that the draws do not depend on how nodes are grouped or sharded.
     """
-    pair = Replicas(network, 2)
     with seeded_torch(0):
-        bytes_per_sample = _measure(pair, samples, num_outputs)
+        bytes_per_sample = _measure(network, samples, num_outputs)
+        copied_bytes = samples[0].nbytes if may_write_to_inputs(network) else 0
         for execution in [wanted] if wanted else ("batched", "vmap"):
             if execution == "loop":
                 break
             try:
-                _try_batching(pair, samples, execution)
+                _try_path(network, samples, execution)
             except Exception as error:  # Layers without a batching rule fail in many ways.
+                if ran_out_of_memory(error):
+                    raise
                 if wanted:
                     raise InputError(
                         f"`execution` {wanted} cannot run this network; use auto or loop. "
                         f"{_first_line(error)}"
                     ) from error
             else:
-                return ExecutionPlan(execution, bytes_per_sample)
-    return ExecutionPlan("loop", bytes_per_sample)
+                return ExecutionPlan(execution, bytes_per_sample, copied_bytes)
+        with blaming(_fails_on(samples)):
+            _try_path(network, samples, "loop")
+    return ExecutionPlan("loop", bytes_per_sample, copied_bytes)
 
 
-def _measure(pair: Replicas, samples: Tensor, num_outputs: int) -> int:
-    weights = {name: w.requires_grad_() for name, w in select(pair.weights, slice(1)).items()}
-    statistics = select(pair.statistics, slice(1))
-    held = {t.untyped_storage().data_ptr() for t in (samples, *pair.parameters(), *pair.buffers())}
+def trial_outputs(network: nn.Module, samples: Tensor, failure: str = "") -> Tensor:
+    """What a replica gives in training, with its graph. `failure` opens the message if it fails."""
+    one = Replicas(network, 1).train()
+    with blaming(failure or _fails_on(samples)), seeded_torch(0), torch.enable_grad():
+        outputs: Tensor = one(one.weights, one.statistics, samples.clone(), True, "loop")[0]
+    return outputs
+
+
+@contextmanager
+def blaming(failure: str) -> Iterator[None]:
+    """Report any error of the user's network after this sentence."""
+    try:
+        yield
+    except InputError:
+        raise
+    except Exception as error:
+        if ran_out_of_memory(error):
+            raise
+        raise InputError(f"{failure} {_first_line(error)}") from error
+
+
+def _measure(network: nn.Module, samples: Tensor, num_outputs: int) -> int:
+    one, inputs = Replicas(network, 1).train(), samples.clone()
+    weights = {name: w.requires_grad_() for name, w in select(one.weights, slice(1)).items()}
+    held = {t.untyped_storage().data_ptr() for t in (inputs, *one.parameters(), *one.buffers())}
     saved: dict[int, int] = {}
 
     def count(tensor: Tensor) -> Tensor:
-        storage = tensor.untyped_storage()
-        if storage.data_ptr() not in held:
-            saved[storage.data_ptr()] = storage.nbytes()
+        if tensor.layout == torch.strided:
+            storage = tensor.untyped_storage()
+            if storage.data_ptr() not in held:
+                saved[storage.data_ptr()] = storage.nbytes()
         return tensor
 
-    try:
-        with torch.enable_grad(), torch.autograd.graph.saved_tensors_hooks(count, lambda t: t):
-            outputs = pair.train()(weights, statistics, samples, True, "loop")[0]
-    except Exception as error:  # The user's network can fail in any way.
-        raise InputError(
-            f"`network` fails on a batch of shape {list(samples.shape)}. {_first_line(error)}"
-        ) from error
+    # A gradient that reaches these has gone round the replica's own weights.
+    bypassed = [(name, one.template.get_parameter(name).requires_grad_()) for name in weights]
+    bypassed += [(name, network.get_parameter(name)) for name in weights]
+    with (
+        blaming(_fails_on(samples)),
+        torch.enable_grad(),
+        torch.autograd.graph.saved_tensors_hooks(count, lambda t: t),
+    ):
+        outputs = one(weights, one.statistics, inputs, True, "loop")[0]
     if outputs.shape != (len(samples), num_outputs):
         raise InputError(
             f"`network` gives outputs of shape {list(outputs.shape)} for "
             f"{len(samples)} samples, but the data needs {[len(samples), num_outputs]}."
         )
+    leaves = _leaves(outputs)
+    for name in (name for name, parameter in bypassed if id(parameter) in leaves):
+        raise InputError(
+            f"`network` reaches {name} through a closure or a plain list, so replicas could not "
+            "each have their own. Reach it through self, in a method."
+        )
     # The backward pass and the loss need about as much again.
     return (2 * sum(saved.values()) + 4 * outputs.nbytes) // len(samples)
 
 
-def _try_batching(pair: Replicas, samples: Tensor, execution: Execution) -> None:
-    inputs = torch.stack([samples, samples])
-    with warnings.catch_warnings(), torch.enable_grad():
+def _leaves(outputs: Tensor) -> set[int]:
+    seen, pending = set(), [outputs.grad_fn]
+    while pending:
+        if (step := pending.pop()) is not None and step not in seen:
+            seen.add(step)
+            pending += [earlier for earlier, _ in step.next_functions]
+    return {id(step.variable) for step in seen if hasattr(step, "variable")}
+
+
+def _try_path(network: nn.Module, samples: Tensor, execution: Execution) -> None:
+    """Do all that a run will: train and test, twice, in a group and alone, and copy a replica."""
+    counts = (1,) if execution == "loop" else (2, 1)
+    if execution != "loop" and any(
+        getattr(layer, "padding_idx", None) is not None for layer in network.modules()
+    ):
+        raise ValueError("vmap keeps the gradient off an embedding's padding for one node only.")
+    replicas = Replicas(network, counts[0])
+    with warnings.catch_warnings():
         warnings.filterwarnings("error", message=".*batching rule.*")  # A slow loop in disguise.
-        pair.train()(pair.weights, pair.statistics, inputs, False, execution).sum().backward()
-        with torch.no_grad():
-            pair.eval()(pair.weights, pair.statistics, samples, True, execution)
+        for count in (counts[0], *counts):
+            weights, statistics = (
+                select(state, slice(count)) for state in (replicas.weights, replicas.statistics)
+            )
+            leaves = {name: weight.requires_grad_() for name, weight in weights.items()}
+            inputs = torch.stack([samples] * count)
+            with (
+                torch.enable_grad(),
+                replicas.train().running(leaves, statistics, inputs, False, execution) as outputs,
+            ):
+                outputs.sum().backward()
+            with torch.no_grad():
+                tested = replicas.eval()(weights, statistics, samples.clone(), True, execution)
+            if tested.shape != outputs.shape:
+                raise ValueError(f"its outputs have shape {list(tested.shape[1:])} in testing")
+    replicas.extract(0)
+
+
+def _fails_on(samples: Tensor) -> str:
+    return f"`network` fails on a batch of shape {list(samples.shape)}."
 
 
 def _first_line(error: Exception) -> str:

@@ -1,13 +1,17 @@
-"""How the nodes learn: optimizer, learning-rate schedule, local steps and clipping."""
+"""How the nodes learn: objective, optimizer, learning-rate schedule, local steps and clipping."""
 
+import copy
 import math
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
-from typing import Literal
+from functools import partial
+from typing import Any, Literal
 
 import torch
 
 from airfl_lightning.core.errors import InputError, check_choice, check_count, check_number
+from airfl_lightning.core.imports import import_object
+from airfl_lightning.learning.penalties import Penalty, Proximal
 
 
 @dataclass(frozen=True)
@@ -26,6 +30,12 @@ class Recipe:
         clip_norm: Limit on the norm of each node's gradient before it is sent.
         execution: How replicas run: batched is vmap with fast linear layers, and auto takes the
             first of batched, vmap and loop that works.
+        loss: Your own loss(outputs, targets), as module.Name or file.py:Name. By default the
+            task's usual one.
+        loss_args: Keyword arguments for that class or function.
+        proximal: FedProx's mu, which pulls local steps back to the round's start.
+        penalty: Your own penalty(weights, start), which each node adds to its loss.
+        penalty_args: Keyword arguments for that class or function.
     """
 
     lr: float = 0.01
@@ -36,6 +46,11 @@ class Recipe:
     local_steps: int = 1
     clip_norm: float | None = None
     execution: Literal["auto", "batched", "vmap", "loop"] = "auto"
+    loss: str | Callable[..., torch.Tensor] | None = None
+    loss_args: dict[str, Any] | None = None
+    proximal: float = 0.0
+    penalty: str | Penalty | None = None
+    penalty_args: dict[str, Any] | None = None
 
     def __post_init__(self) -> None:
         check_number("lr", self.lr, above=0, at_most=1e30)  # Single precision.
@@ -54,6 +69,26 @@ class Recipe:
             )
         if self.schedule_rounds is not None:
             check_count("schedule_rounds", self.schedule_rounds)
+        check_number("proximal", self.proximal, at_least=0)
+        if self.proximal and self.local_steps == 1:
+            raise InputError(
+                "`proximal` would have no effect: its gradient is zero at a round's first step. "
+                "Set `local_steps` to 2 or more."
+            )
+        for name in ("loss", "penalty"):
+            if getattr(self, f"{name}_args") and getattr(self, name) is None:
+                raise InputError(f"`{name}_args` would have no effect without `{name}`.")
+
+    def make_loss(self) -> Callable[..., torch.Tensor] | None:
+        """The user's own loss, if there is one."""
+        return None if self.loss is None else _function("loss", self.loss, self.loss_args)
+
+    def make_penalties(self) -> list[Penalty]:
+        """The terms that each node adds to its loss."""
+        penalties: list[Penalty] = [Proximal(self.proximal)] if self.proximal else []
+        if self.penalty is not None:
+            penalties.append(_function("penalty", self.penalty, self.penalty_args))
+        return penalties
 
     def lr_at(self, round: int) -> float:
         """The learning rate of a round, counted from 1."""
@@ -71,3 +106,22 @@ class Recipe:
         if self.optimizer == "adam":
             return torch.optim.Adam(parameters, lr=self.lr)
         return torch.optim.SGD(parameters, lr=self.lr, momentum=self.momentum)
+
+
+def _function(
+    argument: str, given: object, keywords: dict[str, Any] | None
+) -> Callable[..., torch.Tensor]:
+    found: Any = import_object(f"`{argument}`", given) if isinstance(given, str) else given
+    if isinstance(found, type):
+        try:
+            found, keywords = found(**(keywords or {})), None
+        except Exception as error:  # The user's class can fail in any way.
+            raise InputError(f"`{argument}` {given}: {type(error).__name__}: {error}") from error
+    if not callable(found):
+        raise InputError(f"`{argument}` must be a function or a callable class, not {given!r}.")
+    if isinstance(found, torch.nn.Module):
+        if any(parameter.requires_grad for parameter in found.parameters()):
+            raise InputError(f"`{argument}` has parameters, but only the network's are trained.")
+        found = copy.deepcopy(found)  # It is moved to the run's device and precision.
+    function: Callable[..., torch.Tensor] = partial(found, **keywords) if keywords else found
+    return function

@@ -1,18 +1,20 @@
 """Copies of one network, held as tensors with a leading node axis."""
 
-import copy
-from contextlib import nullcontext
+from collections.abc import Iterator
+from contextlib import contextmanager, nullcontext
 from typing import Literal
 
 import torch
 from torch import Tensor, nn
-from torch.func import functional_call, vmap
+from torch.autograd.graph import disable_saved_tensors_hooks
+from torch.func import vmap
 
 from airfl_lightning.core.errors import InputError
 from airfl_lightning.learning.linear_path import fast_linear_layers
+from airfl_lightning.learning.modules import State as State
+from airfl_lightning.learning.modules import copy_module, holding, scores
 
 Execution = Literal["batched", "vmap", "loop"]
-State = dict[str, Tensor]
 
 
 class Replicas(nn.Module):
@@ -23,13 +25,24 @@ class Replicas(nn.Module):
         trainable = {name: p for name, p in network.named_parameters() if p.requires_grad}
         if not trainable:
             raise InputError("`network` has no trainable parameters.")
+        for name, parameter in trainable.items():
+            if parameter.is_complex():
+                raise InputError(f"`network` has a complex {name}. Keep its two parts as reals.")
+            if parameter._backward_hooks:
+                raise InputError(
+                    f"`network` has a hook on the gradient of {name}, which its replicas would "
+                    "lack. Mask or scale the parameter in forward instead."
+                )
         self.count = count
         self._parameter_names = list(trainable)
         self._buffer_names = [name for name, _ in network.named_buffers()]
         self.stacked = nn.ParameterList(_repeat(p, count) for p in trainable.values())
         for index, buffer in enumerate(network.buffers()):
             self.register_buffer(f"buffer{index}", _repeat(buffer, count))
-        self.template = copy.deepcopy(network).requires_grad_(False)
+        self.template = copy_module(network).requires_grad_(False)
+        for layer in self.template.modules():
+            if isinstance(layer, nn.Embedding | nn.EmbeddingBag):
+                layer.sparse = False  # The same gradient, in the form that it is sent in.
 
     @property
     def weights(self) -> dict[str, nn.Parameter]:
@@ -54,7 +67,7 @@ class Replicas(nn.Module):
 
     def extract(self, row: int) -> nn.Module:
         """An independent copy of one replica, as a plain module in evaluation mode."""
-        network = copy.deepcopy(self.template)
+        network = copy_module(self.template)
         with torch.no_grad():
             for name, weight in self.weights.items():
                 network.get_parameter(name).copy_(weight[row]).requires_grad_()
@@ -69,21 +82,28 @@ class Replicas(nn.Module):
 
         `inputs` is `[g, n, ...]`, or `[n, ...]` if `shared`. The loop takes one replica at a time.
         """
+        with self.running(weights, statistics, inputs, shared, execution) as outputs:
+            return outputs
+
+    @contextmanager
+    def running(
+        self, weights: State, statistics: State, inputs: Tensor, shared: bool, execution: Execution
+    ) -> Iterator[Tensor]:
+        """As `forward`. A backward pass belongs inside, since it may run layers again."""
+        state = weights | statistics
         with fast_linear_layers(self.template) if execution == "batched" else nullcontext():
             if len(next(iter(weights.values()))) > 1:
-                batched = vmap(self._call, in_dims=(0, 0, None if shared else 0))
-                outputs: Tensor = batched(weights, statistics, inputs)
-                return outputs
-            first = [{name: t[0] for name, t in state.items()} for state in (weights, statistics)]
-            return self._call(first[0], first[1], inputs if shared else inputs[0])[None]
+                with disable_saved_tensors_hooks("Checkpointed layers cannot run under vmap."):
+                    outputs = vmap(self._call, in_dims=(0, None if shared else 0))(state, inputs)
+                yield outputs
+            else:
+                batch = inputs if shared else inputs[0]
+                with holding(self.template, {name: tensor[0] for name, tensor in state.items()}):
+                    yield scores(self.template(batch), len(batch))[None]
 
-    def _call(self, weights: State, statistics: State, inputs: Tensor) -> Tensor:
-        state = weights | statistics
-        outputs: Tensor = functional_call(self.template, state, (inputs,))
-        for name, statistic in statistics.items():
-            if state[name] is not statistic:  # The layer assigned a new tensor to its buffer.
-                statistic.copy_(state[name].detach())
-        return outputs
+    def _call(self, state: State, inputs: Tensor) -> Tensor:
+        with holding(self.template, state):
+            return scores(self.template(inputs), len(inputs))
 
 
 def select(state: dict[str, nn.Parameter] | State, rows: slice) -> State:

@@ -11,7 +11,7 @@ from pytorch_lightning.loggers import TensorBoardLogger
 
 from airfl_lightning.core.arrays import Real
 
-_TRAINING = ("loss", "local_loss", "lr", "drift")
+_TRAINING = ("loss", "local_loss", "lr", "drift", "f1", "mae", "r2")
 
 
 def publish(

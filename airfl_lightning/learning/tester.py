@@ -39,11 +39,16 @@ class ReplicaTester(Callback):
         model = cast(FederatedModel, trainer.lightning_module)
         shards = trainer.datamodule.local_shards  # type: ignore[attr-defined]
         results = evaluate(
-            model.replicas, shards.test_inputs, shards.test_targets, model.plan, model.seed
+            model.replicas,
+            shards.test_inputs,
+            shards.test_targets,
+            model.plan,
+            model.seed,
+            model.task,
         )
         per_node = {name: to_numpy(model.shard.gather(v)) for name, v in results.items()}
         require_finite(per_node["loss"], trainer.global_step, "test loss")
-        metrics = {"loss": float(per_node["loss"].mean())}
+        metrics = {name: float(values.mean()) for name, values in per_node.items()}
         if (accuracy := per_node.get("accuracy")) is not None:
             metrics["accuracy"] = float(np.round(accuracy.mean(), 12))
             metrics["accuracy_worst"] = float(accuracy.min())

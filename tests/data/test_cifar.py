@@ -93,7 +93,7 @@ def test_agrees_with_torchvision(tmp_path, monkeypatch):
 
 def test_download_is_verified(tmp_path, mirror, monkeypatch):
     mirror.files = {ARCHIVE: archive(batch_files())}
-    with pytest.raises(InputError, match="download is false"):
+    with pytest.raises(InputError, match="`download` is false"):
         cifar(tmp_path, {}, download=False).describe()
     with pytest.raises(InputError, match="wrong checksum"):
         cifar(tmp_path, {}).describe()

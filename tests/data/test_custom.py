@@ -103,11 +103,12 @@ def test_features_are_standardised_despite_offsets_and_constants(npz):
     [
         ({"y_test": None}, "lacks y_test; it holds x_train"),
         ({"y_test": np.array([{}] * 10)}, "plain arrays"),
-        ({"y_test": np.array(["cat"] * 10)}, "y_test must hold real numbers"),
+        ({"y_test": np.array(["cat"] * 10)}, "both be text or both be numbers"),
+        ({"x_test": np.array(["cat"] * 10)}, "x_test must hold real numbers"),
         ({"y_test": np.arange(9)}, "x_test has 10 samples but y_test has 9"),
         ({"y_test": np.arange(10) - 1}, "a label is -1"),
         ({"y_test": np.arange(10) * 10**9}, "more than there are samples"),
-        ({"y_test": np.eye(10, dtype=int)}, "one-hot"),
+        ({"y_test": np.eye(10, dtype=int)}, "y_test has .10,."),
         ({"y_test": np.arange(10.0)}, "both be integers"),
         ({"y_test": np.zeros(10, int), "y_train": np.zeros(103, int)}, "every label is 0"),
         ({"x_test": np.zeros((10, 2))}, "shape"),
@@ -178,7 +179,6 @@ def test_random_data_follows_the_seed_and_leaves_global_generators_alone(users_f
 @pytest.mark.parametrize(
     ("name", "arguments", "cause"),
     [
-        ("single", {}, "must take a train argument, or return"),
         ("absent", {}, "has no absent"),
         ("np", {}, "not a class or function"),
         ("Counting", {"sise": 3}, "sise"),
@@ -221,7 +221,7 @@ def test_a_stream_that_reuses_its_buffer():
         ([], "is empty"),
         ([([1.0], 0), ([1.0, 2.0], 1)], r"item 1 has shape \(2,\)"),
         ([([1.0], 0), (np.ones(1, np.uint8), 1)], "item 1 is uint8"),
-        ([{"x": 1, "y": 0}], "not an .input, target. pair"),
+        ([(1, 2, 3)], "not an .input, target. pair"),
         (7, "not a Dataset"),
     ],
 )

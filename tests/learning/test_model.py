@@ -237,7 +237,7 @@ def test_networks_that_do_not_fit_are_refused(tiny_npz):
         FederatedModel(nn.Linear(5, 3), data)
     with pytest.raises(InputError, match=r"the data needs \[2, 3\]"):
         FederatedModel(NETWORKS["linear"]((1, 8, 8), 10), data)
-    with pytest.raises(InputError, match="execution vmap cannot"):
+    with pytest.raises(InputError, match="`execution` vmap cannot"):
         FederatedModel(Recurrent(), data, Recipe(execution="vmap"))
 
 

@@ -1,0 +1,86 @@
+"""Finding where a table's data starts, under any titles, names and units."""
+
+from collections import Counter
+from typing import NamedTuple
+
+from airfl_lightning.core.delimited import Delimited
+from airfl_lightning.core.errors import InputError
+
+Row = tuple[int, list[str]]
+
+
+class Heading(NamedTuple):
+    """The columns' names, which may be empty, and the lines above the data."""
+
+    names: list[str]
+    header_line: int | None
+    skipped_lines: list[int]
+
+
+def find_heading(table: Delimited, sample: list[Row], has_header: bool | None) -> Heading:
+    """Judge from the table's first rows. No row that might be data is skipped."""
+    body = [cells for _, cells in sample[len(sample) // 2 :]]
+    width = Counter(map(extent, body)).most_common(1)[0][0]
+    numeric = [
+        column
+        for column in range(width)
+        if 2 * sum(_is_number(table, cells, column) for cells in body) > len(body)
+    ]
+
+    def count_numbers(cells: list[str]) -> int:
+        return sum(_is_number(table, cells, column) for column in numeric)
+
+    def is_wide(cells: list[str]) -> bool:
+        return _filled(cells) >= max(2, width - 1)
+
+    above: list[Row] = []
+    for line, cells in sample:
+        is_whole = _filled(cells[:width]) == width and count_numbers(cells) == len(numeric)
+        awaits_header = not any(is_wide(earlier) for _, earlier in above)
+        if is_whole and not (awaits_header and (has_header or _counts_up(cells, has_header))):
+            break
+        above.append((line, cells))
+    headers = [
+        (line, cells)
+        for line, cells in above
+        if is_wide(cells)
+        and has_header is not False
+        and (has_header or not count_numbers(cells) or _counts_up(cells, has_header))
+    ]
+    if has_header and not headers:
+        raise InputError(f"{table.origin} has no row that could be the `header`.")
+    header_line, names = max(headers, key=lambda row: _filled(row[1]), default=(0, []))
+    if len(names) == width - 1:  # R leaves out the name of the column of row names.
+        names = ["", *names]
+    names = [names[0].removeprefix("#").strip(), *names[1:]] if names else []
+    width = max(width, extent(names))
+    skipped = []
+    for line, cells in above:
+        if line > header_line and count_numbers(cells) and 2 * _filled(cells) > width:
+            break
+        if line > header_line > 0 and count_numbers(cells):
+            break
+        skipped += [line] * (line != header_line)
+    return Heading((names + [""] * width)[:width], header_line or None, skipped)
+
+
+def extent(cells: list[str]) -> int:
+    """The number of cells, less the empty ones at the end."""
+    count = len(cells)
+    while count and not cells[count - 1]:
+        count -= 1
+    return count
+
+
+def _filled(cells: list[str]) -> int:
+    return len(cells) - cells.count("")
+
+
+def _is_number(table: Delimited, cells: list[str], column: int) -> bool:
+    return column < len(cells) and table.number(cells[column]) is not None
+
+
+def _counts_up(cells: list[str], has_header: bool | None) -> bool:
+    """pandas names columns 0, 1, 2 and so on."""
+    names = [cell for cell in cells if cell][:-1]
+    return has_header is None and len(names) > 2 and names == list(map(str, range(len(names))))

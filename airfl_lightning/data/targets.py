@@ -1,0 +1,82 @@
+"""Telling the task from a user's targets, and bringing them into that task's form."""
+
+import re
+import unicodedata
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from airfl_lightning.core.errors import InputError
+from airfl_lightning.data.layout import holds_whole_numbers
+from airfl_lightning.data.reading import TaskName, some
+
+
+class Targets(NamedTuple):
+    """int64 `[n]` classes or float64 `[n, outputs]`, and a clause on any guess that was made."""
+
+    values: NDArray
+    is_multilabel: bool = False
+    note: str = ""
+
+
+def read_targets(origin: str, stored: NDArray, task: TaskName) -> Targets:
+    """By default text and integers are classes, rows of 0 and 1 labels, and floats regression."""
+    rows = stored.reshape(len(stored), -1)
+    if rows.dtype.kind in "US":
+        if rows.shape[1] > 1 or task not in ("auto", "classification"):
+            raise InputError(f"{origin}: text targets must be one class name a sample.")
+        return _named_classes(origin, rows[:, 0])
+    are_flags = bool(((rows == 0) | (rows == 1)).all())
+    if task == "regression" or (task == "auto" and rows.dtype.kind == "f"):
+        is_guess = task == "auto" and holds_whole_numbers(rows)
+        note = "the targets are whole, but floating point, and so taken for regression (`task`)"
+        return Targets(rows.astype(np.float64), note=note * is_guess)
+    if rows.shape[1] == 1 and task != "multilabel":
+        return _numbered_classes(origin, rows[:, 0])
+    if not are_flags:
+        raise InputError(
+            f"{origin}: the targets of shape {list(stored.shape)} are neither one class number a "
+            "sample nor labels of 0 and 1. For regression, say so with `task`."
+        )
+    if task != "multilabel" and (rows.sum(axis=1) == 1).all():
+        note = "the targets are taken as one-hot classes (`task`)"
+        return Targets(rows.argmax(axis=1).astype(np.int64), note=note * (task == "auto"))
+    if task == "classification":
+        raise InputError(f"{origin}: `task` classification needs exactly one class a sample.")
+    return Targets(rows.astype(np.float64), is_multilabel=True)
+
+
+def _numbered_classes(origin: str, labels: NDArray) -> Targets:
+    if not holds_whole_numbers(labels):
+        raise InputError(f"{origin}: `task` classification needs whole numbers as targets.")
+    if labels.min() < 0:
+        raise InputError(f"{origin}: classes are numbered from 0, but a label is {labels.min()}.")
+    if labels.max() == 0:
+        raise InputError(f"{origin}: every label is 0, so there is nothing to classify.")
+    if (classes := int(labels.max()) + 1) > max(1000, len(labels)):
+        raise InputError(
+            f"{origin}: the labels imply {classes:,} classes, more than there are samples. "
+            "Number the classes from 0, or set `task` to regression."
+        )
+    return Targets(labels.astype(np.int64))
+
+
+def _named_classes(origin: str, labels: NDArray) -> Targets:
+    spellings, inverse = np.unique(labels, return_inverse=True)
+    texts = [s.decode("latin-1") if isinstance(s, bytes) else s for s in spellings.tolist()]
+    tidy = [" ".join(unicodedata.normalize("NFKC", text).split()) for text in texts]
+    unique, numbers = np.unique(tidy, return_inverse=True)
+    names = unique.tolist()
+    if len(names) == 1:
+        raise InputError(
+            f"{origin}: every label is {some(names)}, so there is nothing to classify."
+        )
+    note = f"the classes are {some(names, 10)}, in that order"
+    seen: dict[str, str] = {}
+    for name in names:
+        # Only a note: a and A are two classes of handwriting.
+        if (twin := seen.setdefault(re.sub(r"[ .]", "", name.casefold()), name)) != name:
+            note += f"; {twin!r} and {name!r} count as different classes"
+            break
+    return Targets(numbers[inverse].astype(np.int64), note=note)

@@ -1,0 +1,108 @@
+"""Copying a user's module, running it on other tensors, and reading what it returns."""
+
+import copy
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from typing import Any
+
+from torch import Tensor, nn
+
+from airfl_lightning.core.errors import InputError
+
+State = dict[str, Tensor]
+_SCORE_KEYS = ("logits", "out", "output", "scores")
+
+
+def copy_module(network: nn.Module) -> nn.Module:
+    """A deep copy, even where layers keep results of their last call, as `weight_norm` does."""
+    registered = {id(tensor) for tensor in (*network.parameters(), *network.buffers())}
+    copies: dict[int, Any] = {}
+    for layer in network.modules():
+        for tensor in _tensors_in(list(vars(layer).values())):
+            if id(tensor) not in registered and not isinstance(tensor, nn.Parameter):
+                try:
+                    copies[id(tensor)] = tensor.detach().clone()
+                except RuntimeError:  # It is left over from `vmap`, and holds nothing.
+                    copies[id(tensor)] = None
+    return copy.deepcopy(network, copies)
+
+
+@contextmanager
+def holding(network: nn.Module, state: State) -> Iterator[None]:
+    """Put these tensors in place of the named ones, wherever those occur in the network.
+
+    A tensor that a layer assigns to its buffer meanwhile is copied into `state`. This is not
+    `torch.func.functional_call`, which loses track of a layer that has two names, and ends before
+    the backward pass, in which checkpointed layers run again.
+    """
+    names = {id(t): name for name, t in (*network.named_parameters(), *network.named_buffers())}
+    slots: list[tuple[Any, str, Tensor, Tensor]] = [
+        (table, key, own, state[names[id(own)]])
+        for layer in network.modules()
+        for table in (layer._parameters, layer._buffers)
+        for key, own in table.items()
+        if own is not None and names.get(id(own)) in state
+    ]
+    try:
+        for table, key, _, given in slots:
+            table[key] = given
+        yield
+        for table, key, _, given in slots:
+            if table[key] is not given:
+                given.copy_(table[key].detach())
+    finally:
+        for table, key, own, _ in slots:
+            table[key] = own
+
+
+def scores(result: Any, samples: int) -> Tensor:
+    """The predictions in a network's result, as `[samples, outputs]` if they can be."""
+    while not isinstance(result, Tensor):
+        if hasattr(result, "logits"):
+            result = result.logits
+        elif isinstance(result, Mapping):
+            keys = [key for key in _SCORE_KEYS if key in result][:1] or list(result)
+            if len(keys) != 1:
+                raise InputError(
+                    f"`network` returns a dict of {keys}. Name the predictions logits."
+                )
+            result = result[keys[0]]
+        elif isinstance(result, tuple | list) and result:
+            result = result[0]
+        else:
+            raise InputError(
+                f"`network` returns a {type(result).__name__}, not a tensor, a tuple that starts "
+                "with one, or something with logits."
+            )
+    if result.ndim == 2 and len(result) == samples:
+        return result
+    sizes = [size for size in result.shape if size != 1]
+    if len(sizes) <= 1 if samples == 1 else sizes[:1] == [samples] and len(sizes) <= 2:
+        return result.reshape(samples, -1)
+    return result
+
+
+def may_write_to_inputs(network: nn.Module) -> bool:
+    """False only for torch's own layers. A trial would miss a write that depends on the data."""
+    return not all(
+        type(layer).__module__.startswith("torch.nn.modules.")
+        and not getattr(layer, "inplace", False)
+        and not (layer._forward_hooks or layer._forward_pre_hooks or "forward" in vars(layer))
+        # What follows a layer with weights gets that layer's output.
+        for layer in _up_to_first_weights(network)
+    )
+
+
+def _up_to_first_weights(network: nn.Module) -> Iterator[nn.Module]:
+    for layer in network.modules():
+        yield layer
+        if type(layer) in (nn.Linear, nn.Conv1d, nn.Conv2d, nn.Conv3d):
+            return
+
+
+def _tensors_in(value: Any) -> Iterator[Tensor]:
+    if isinstance(value, Tensor):
+        yield value
+    elif isinstance(value, dict | list | tuple):
+        for member in value.values() if isinstance(value, dict) else value:
+            yield from _tensors_in(member)

@@ -1,0 +1,149 @@
+"""What the networks' outputs mean: their loss, and the figures that a test reports."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Literal
+
+import torch
+from torch import Tensor, nn
+from torch.nn import functional
+from torchmetrics.functional import classification, regression
+
+from airfl_lightning.core.errors import InputError
+from airfl_lightning.core.memory import ran_out_of_memory
+from airfl_lightning.data import DataSummary
+from airfl_lightning.learning.losses import sample_losses
+
+Kind = Literal["multiclass", "binary", "multilabel", "regression"]
+
+
+@dataclass(frozen=True)
+class Task:
+    """Methods take the outputs `[g, n, width]` of g replicas, and give `[g]` figures.
+
+    Attributes:
+        kind: Binary is two classes told apart by one output.
+        own_loss: The user's `loss(outputs, targets)` of one node's batch.
+        has_sigmoid: Whether binary or multi-label outputs are probabilities, not logits.
+    """
+
+    kind: Kind
+    own_loss: Callable[..., Tensor] | None = None
+    has_sigmoid: bool = False
+
+    @classmethod
+    def usual_for(cls, targets: Tensor) -> "Task":
+        """Classes for integers, and regression otherwise."""
+        return cls("regression" if targets.is_floating_point() else "multiclass")
+
+    @classmethod
+    def of(cls, data: DataSummary, outputs: Tensor, loss: Callable[..., Tensor] | None) -> "Task":
+        """The task of a network that gives these `outputs` in training."""
+        kind: Kind = "multilabel" if data.task == "multilabel" else "regression"
+        if data.task == "classification":
+            kind = "binary" if outputs.shape[-1] == 1 else "multiclass"
+        wants_sigmoid = isinstance(loss, nn.BCELoss) or loss is functional.binary_cross_entropy
+        return cls(kind, loss, wants_sigmoid or _ends_in_sigmoid(outputs))
+
+    def node_losses(self, outputs: Tensor, targets: Tensor) -> Tensor:
+        """Each replica's loss on its own batch of `targets`, `[g, n, ...]`."""
+        if self.own_loss is None:
+            return self.sample_losses(outputs, targets).mean(dim=1)
+        if isinstance(self.own_loss, nn.Module):  # It may hold the classes' weights.
+            self.own_loss.to(outputs.device, outputs.dtype)
+        if self.kind == "binary":
+            outputs, targets = outputs[..., 0], targets.to(outputs.dtype)
+        pairs = zip(outputs.unbind(), targets, strict=True)
+        return torch.stack([called("loss", self.own_loss, o.clone(), t.clone()) for o, t in pairs])
+
+    def sample_losses(self, outputs: Tensor, targets: Tensor) -> Tensor:
+        """The built-in loss of each sample, `[g, n]`."""
+        if self.kind in ("multiclass", "regression"):
+            return sample_losses(outputs, targets)
+        wanted = targets.reshape(outputs.shape).to(outputs.dtype)
+        if not self.has_sigmoid:
+            losses = functional.binary_cross_entropy_with_logits(outputs, wanted, reduction="none")
+        else:  # Torch raises on NaN here, which is ours to report as divergence.
+            losses = functional.binary_cross_entropy(outputs.nan_to_num(), wanted, reduction="none")
+            losses = losses + 0 * outputs
+        return losses.mean(dim=2)
+
+    def predictions(self, outputs: Tensor) -> Tensor:
+        """What `metrics` needs of some outputs, with samples on the second axis."""
+        if self.kind == "multiclass":
+            return outputs.mT.max(dim=1).indices.int()
+        if self.kind == "regression":
+            return outputs
+        # torchmetrics would take logits that all happen to lie in [0, 1] for probabilities.
+        return outputs > (0.5 if self.has_sigmoid else 0)
+
+    def metrics(self, predictions: Tensor, targets: Tensor, width: int) -> dict[str, Tensor]:
+        """The figures besides the loss, for `targets` `[n, ...]` that all replicas share."""
+        if self.kind == "regression":
+            return _regression_metrics(predictions.double(), targets.double().contiguous())
+        if self.kind == "multiclass":
+            accuracies = [
+                classification.multiclass_accuracy(
+                    row, targets, width, average="micro", validate_args=False
+                )
+                for row in predictions
+            ]
+            return {"accuracy": _in_whole_samples(torch.stack(accuracies), len(targets))}
+        # Micro averages over labels are the binary figures over all entries.
+        found = predictions.flatten(1).int()
+        wanted = targets.flatten().int().expand_as(found)
+        accuracy, f1 = (
+            metric(found, wanted, multidim_average="samplewise", validate_args=False).reshape(-1)
+            for metric in (classification.binary_accuracy, classification.binary_f1_score)
+        )
+        return {"accuracy": _in_whole_samples(accuracy, targets.numel()), "f1": f1.double()}
+
+
+def called(argument: str, function: Callable[..., Tensor], *inputs: object) -> Tensor:
+    """The mean of what the user's function gives."""
+    try:
+        value = function(*inputs)
+    except (TypeError, ValueError, LookupError, AttributeError, NameError, RuntimeError) as error:
+        if ran_out_of_memory(error):
+            raise
+        raise InputError(f"`{argument}` fails. {type(error).__name__}: {error}") from error
+    if not (isinstance(value, Tensor) and value.is_floating_point()):
+        raise InputError(f"`{argument}` must return a floating-point tensor, not {value!r}.")
+    return value.mean()
+
+
+def _regression_metrics(predictions: Tensor, targets: Tensor) -> dict[str, Tensor]:
+    errors = [regression.mean_absolute_error(row.contiguous(), targets) for row in predictions]
+    metrics = {"mae": torch.stack(errors)}
+    if len(targets) > 1:
+        # torchmetrics takes a sum of squares under 1e-4 for zero, so give the targets unit scale.
+        centre, spread = targets.mean(dim=0), targets.std(dim=0)
+        spread = torch.where(spread > 0, spread, 1)
+        # Replicas side by side, as further outputs.
+        found = ((predictions - centre) / spread).transpose(0, 1).flatten(1)
+        wanted = ((targets - centre) / spread).repeat(1, len(predictions))
+        r2 = regression.r2_score(found, wanted, multioutput="raw_values")
+        metrics["r2"] = r2.reshape(len(predictions), -1).mean(dim=1)
+    return metrics
+
+
+def _in_whole_samples(accuracies: Tensor, count: int) -> Tensor:
+    """So that single precision leaves no digits that mean nothing."""
+    return (accuracies.double() * count).round() / count
+
+
+def _ends_in_sigmoid(outputs: Tensor) -> bool:
+    reshaping = (
+        "View",
+        "Reshape",
+        "UnsafeView",
+        "Squeeze",
+        "Unsqueeze",
+        "Select",
+        "Slice",
+        "Alias",
+    )
+    step = outputs.grad_fn
+    while step is not None and step.name().startswith((*reshaping, "Clamp", "Clone")):
+        step = step.next_functions[0][0]
+    return step is not None and step.name().startswith("Sigmoid")
