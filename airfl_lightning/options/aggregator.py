@@ -4,7 +4,7 @@ from typing import Any
 
 from airfl_lightning.aggregation import Aggregator, Scheme
 from airfl_lightning.options.resolve import Options, build
-from airfl_lightning.options.sections import AGGREGATOR_PARTS, STAGES, owner
+from airfl_lightning.options.sections import AGGREGATOR_PARTS, STAGES, owner, target
 from airfl_lightning.options.signatures import signature
 
 
@@ -16,7 +16,8 @@ def build_aggregator(options: Options) -> tuple[Aggregator, dict[str, Any]]:
     aggregator.run_state.seed = options["seed"]
     if isinstance(aggregator, Scheme):
         settings = parts | {"seed": options["seed"]}
-        left_open = aggregator.open_settings() - signature(type(aggregator)).arguments.keys()
+        passed = signature(target("aggregator", options["aggregator"])).arguments
+        left_open = aggregator.open_settings() - passed.keys()
         aggregator.configure(**{name: settings.get(name) for name in left_open})
         stages = {role: build(options, role, **parts) for role in STAGES if role in options}
         aggregator.configure(**{"codecs" if r == "codec" else r: s for r, s in stages.items()})

@@ -21,9 +21,10 @@ _ADVICE = {"\\t": " Indent with spaces, not tabs.", "'`'": " Remove the ``` line
 
 
 class FileOptions(dict[str, Any]):
-    """Options that remember which file gave them."""
+    """Options that remember which file gave them, and whether a run had written it."""
 
     file = ""
+    was_saved = False
 
 
 def read_yaml(file: str | Path, role: str = "--config") -> dict[str, Any]:
@@ -51,6 +52,7 @@ def read_yaml(file: str | Path, role: str = "--config") -> dict[str, Any]:
 def read_config(file: str | Path) -> dict[str, Any]:
     """One file's options."""
     document = read_yaml(file)
+    was_saved = "format_version" in document
     version = document.pop("format_version", FORMAT_VERSION)
     if version != FORMAT_VERSION:
         raise InputError(
@@ -61,7 +63,7 @@ def read_config(file: str | Path) -> dict[str, Any]:
         options = FileOptions(flatten(document))
     except InputError as error:
         raise InputError(f"--config {file}: {error}") from error
-    options.file = str(file)
+    options.file, options.was_saved = str(file), was_saved
     return options
 
 

@@ -2,13 +2,13 @@
 
 import inspect
 import io
+import os
 import pickle
 import re
 import sys
 import uuid
 import weakref
 from collections.abc import Iterator, Mapping
-from pathlib import PurePath
 from types import FunctionType, ModuleType
 from typing import Any, Self
 
@@ -102,14 +102,14 @@ def capture(value: Any, option: str = "") -> Any:
     """
     if value is None or isinstance(value, str) or type(value) in (bool, int, float):
         return value
-    if option == "data.dataset" and not isinstance(value, PurePath):
+    if option == "data.dataset" and not isinstance(value, os.PathLike):
         return PythonObject.of(loaded(option, value) if any(objects_in(value)) else value)
     if type(value) in (list, tuple, range):
         return [capture(item) for item in value]
     if isinstance(value, Mapping):
         return {key: capture(item) for key, item in value.items()}
-    if isinstance(value, PurePath):
-        return str(value)
+    if isinstance(value, os.PathLike):
+        return os.fspath(value)
     if _is_small_array(value):
         return capture(value.tolist())
     return PythonObject.of(value)

@@ -7,11 +7,18 @@ from typing import Any
 
 from airfl_lightning.core.errors import InputError
 from airfl_lightning.core.imports import import_path
-from airfl_lightning.options.config_file import flatten
+from airfl_lightning.options.config_file import FileOptions, flatten
 from airfl_lightning.options.object_checksum import object_checksums
 from airfl_lightning.options.python_object import NAMING_CODE, PythonObject, capture, objects_in
-from airfl_lightning.options.sections import FILLED, PLUGINS, SECTIONS, full_name, target
-from airfl_lightning.options.signatures import signature
+from airfl_lightning.options.sections import (
+    AGGREGATOR_PARTS,
+    FILLED,
+    PLUGINS,
+    SECTIONS,
+    full_name,
+    target,
+)
+from airfl_lightning.options.signatures import REQUIRED, signature
 
 # What a section's name means when it is given an object of another kind.
 _MAIN_OPTION = {"model": "model.network", "data": "data.dataset"}
@@ -19,6 +26,8 @@ _MAIN_OPTION = {"model": "model.network", "data": "data.dataset"}
 
 def as_options(layer: Mapping[str, Any]) -> dict[str, Any]:
     """One layer by flag name, with a `PythonObject` only for what no config file can hold."""
+    if isinstance(layer, FileOptions):
+        return layer
     options: dict[str, Any] = {}
     for name, value in flatten(layer).items():
         for option, part in _spelt_out(name, value).items():
@@ -34,7 +43,7 @@ def _spelt_out(name: str, value: Any) -> dict[str, Any]:
     if name in _MAIN_OPTION and is_object and kind is not target(name):
         name = _MAIN_OPTION[name]
     value = capture(value, name)
-    if name in NAMING_CODE:
+    if name in NAMING_CODE or (name in PLUGINS and isinstance(value, list)):
         return {name: _with_paths(value)}
     if not isinstance(value, PythonObject) or name not in (*PLUGINS, *SECTIONS):
         return {name: value}
@@ -42,7 +51,8 @@ def _spelt_out(name: str, value: Any) -> dict[str, Any]:
         return {name: (name in PLUGINS and _choice(name, value.kind)) or value}
     given = value.load()
     if isinstance(given, partial) and not given.args:
-        return as_options({name: {"class_path": given.func, "init_args": given.keywords}})
+        keywords = {full_name(name, key): argument for key, argument in given.keywords.items()}
+        return as_options({name: given.func} | keywords)
     with suppress(Exception):  # A user's constructor can fail in any way.
         fits = name in PLUGINS or value.kind is target(name)
         if fits and (options := _rebuilt_from(name, given)) is not None:
@@ -72,20 +82,39 @@ def _rebuilt_from(prefix: str, given: Any) -> dict[str, Any] | None:
     kind = type(given)
     if prefix == "model.network":  # Its weights are part of it.
         return None
-    known = signature(kind).arguments
-    arguments = {name: _kept(given, name, argument.default) for name, argument in known.items()}
-    if object_checksums(kind(**arguments)) != object_checksums(given):
+    known, filled = signature(kind).arguments, ("seed", *FILLED.get(prefix, ()))
+    kept = {name: _kept(given, name, argument.default) for name, argument in known.items()}
+    # Plain defaults are stated too, so that the instance replaces what earlier layers said.
+    arguments = {
+        name: value
+        for name, value in kept.items()
+        if name not in filled and not (value is known[name].default and _is_object(value))
+    }
+    # What the run fills in is stated only if the instance has its own.
+    required = {name: kept[name] for name in known if known[name].default is REQUIRED}
+    usual = kind(**arguments | required)
+    for name in known.keys() & filled:
+        if not _same(kept[name], _kept(usual, name, known[name].default)) or name in required:
+            arguments[name] = kept[name]
+    if not _same(kind(**arguments), given):
         return None
     options = {} if prefix in SECTIONS else {prefix: _choice(prefix, kind) or capture(kind)}
     for name, value in arguments.items():
-        is_filled = name == "seed" or name in FILLED.get(prefix, ())
-        is_default = object_checksums(value) == object_checksums(known[name].default)
-        # Plain defaults are stated too, so that the instance replaces what earlier layers said.
-        if not (is_default and (is_filled or any(objects_in(capture(value))))):
-            is_own_section = name == "seed" or (is_filled and prefix == "aggregator")
-            option = name if is_own_section else full_name(prefix, name)
-            options |= _spelt_out(option, value)
+        if name not in filled or full_name(prefix, name) in PLUGINS:
+            options |= _spelt_out(full_name(prefix, name), value)
+        elif name in ("seed", *AGGREGATOR_PARTS):
+            options |= _spelt_out(name, value)
+        else:  # A scheme's own stages.
+            return None
     return options
+
+
+def _is_object(value: Any) -> bool:
+    return any(objects_in(capture(value)))
+
+
+def _same(one: Any, other: Any) -> bool:
+    return object_checksums(one) == object_checksums(other)
 
 
 def _kept(given: Any, name: str, default: Any) -> Any:

@@ -3,13 +3,16 @@
 import difflib
 from collections.abc import Callable, Collection, Mapping
 from contextlib import suppress
-from pathlib import Path
 from typing import Any
 
 from airfl_lightning.core.errors import AirflError, InputError
+from airfl_lightning.core.imports import absolute_path, anchored
+from airfl_lightning.core.memory import ran_out_of_memory
 from airfl_lightning.options.alternatives import choose_alternatives
-from airfl_lightning.options.config_file import flatten
+from airfl_lightning.options.config_file import FileOptions
 from airfl_lightning.options.naming import naming_flags
+from airfl_lightning.options.python_object import NAMING_CODE, loaded, objects_in
+from airfl_lightning.options.replayable import as_options
 from airfl_lightning.options.sections import (
     FILLED,
     PLUGINS,
@@ -22,6 +25,7 @@ from airfl_lightning.options.sections import (
 )
 from airfl_lightning.options.settings import accepts_fixed
 from airfl_lightning.options.signatures import REQUIRED, Argument, plain, signature
+from airfl_lightning.options.type_hints import takes_mapping
 from airfl_lightning.options.usage import unused_options
 
 Options = dict[str, Any]
@@ -50,9 +54,13 @@ def resolve(*layers: Mapping[str, Any], prefixes: Collection[str] = PREFIXES) ->
         mine = {name: value for name, value in given.items() if owner(name) == prefix}
         stated = _resolve_section(prefix, mine, given)
         for name in (name for name in mine if unused & {prefix, name}):
-            default = _resolve_section(prefix, {}, {}).get(name)
+            default = _default(prefix, name, given)
             causes = [choice for choice in choices if choice not in unused]
             is_current = all(layer_of[name] >= layer_of[cause] for cause in causes)
+            # Earlier releases saved a design's options for a relay whatever the downlink.
+            source = layers[layer_of[name]]
+            if isinstance(source, FileOptions) and source.was_saved and prefix == "design":
+                is_current &= prefix in unused
             if is_current and stated.get(name) != default:
                 raise InputError(
                     f"--{name} would have no effect: "
@@ -91,13 +99,17 @@ def build(options: Options, prefix: str, **filled: Any) -> Any:
             name = option.rpartition(".")[2]
             argument = known.get(name, Argument(default=REQUIRED))
             if not _is_default(value, argument):
-                arguments[name] = argument.convert(option, value)
+                value = argument.convert(option, value)
+                # The Trainer's callbacks are copied when it is made.
+                arguments[name] = value if prefix == "trainer" else loaded(option, value)
     try:
         with naming_flags(options, prefix):
             return function(**arguments)
     except AirflError:
         raise
     except Exception as error:  # A user's own class can fail in any way.
+        if ran_out_of_memory(error):
+            raise
         name = f"--{prefix} {options.get(prefix, '')}".rstrip()
         raise InputError(f"{name}: {type(error).__name__}: {error}") from error
 
@@ -115,7 +127,7 @@ def arguments_of(prefix: str, function: Callable[..., Any]) -> dict[str, Argumen
 def _merge(layers: tuple[Mapping[str, Any], ...]) -> tuple[Options, dict[str, int]]:
     given: Options = {}
     layer_of: dict[str, int] = {}
-    for index, layer in enumerate(map(flatten, layers)):
+    for index, layer in enumerate(dict(as_options(layer)) for layer in layers):
         for prefix in PLUGINS.keys() & layer.keys():
             layer[prefix] = canonical_choice(prefix, layer[prefix])
             old, new = (arguments_of(prefix, target(prefix, s.get(prefix))) for s in (given, layer))
@@ -141,8 +153,11 @@ def _resolve_section(prefix: str, mine: Options, given: Options) -> Options:
         parent, _, key = name.rpartition(".")
         if name in arguments:
             options[name] = _stored(name, arguments[name], value)
-        elif parent in arguments and "dict" in str(arguments[parent].hint):
-            options[parent] = (options.get(parent) or {}) | {key: _stored(name, Argument(), value)}
+        elif parent in arguments and takes_mapping(arguments[parent].hint):
+            entries = options.get(parent) or {}
+            if not isinstance(entries, dict):
+                raise InputError(f"--{name} needs --{parent} to be a mapping, not {entries!r}.")
+            options[parent] = entries | {key: _stored(name, Argument(), value)}
         elif parent == prefix and signature(function).open_ended:
             options[name] = _stored(name, Argument(), value)
         elif parent != "trainer" or not accepts_fixed(key, _stored(name, Argument(), value)):
@@ -154,17 +169,38 @@ def _resolve_section(prefix: str, mine: Options, given: Options) -> Options:
 
 
 def _stored(name: str, argument: Argument, value: Any) -> Any:
+    if owner(name) in ("", "trainer") and name not in NAMING_CODE and any(objects_in(value)):
+        raise InputError(f"--{name} takes no object, such as {value}.")
     converted = argument.convert(name, value)
+    if name in ("model.loss", "model.metrics"):
+        converted = _anchored(converted)
     is_path = name == "data.dir" or (name.startswith("channel.") and name.endswith("path"))
-    if is_path and isinstance(converted, str) and converted:
+    if is_path and type(converted) is str and converted:
         # Absolute, so that the saved config replays from any folder.
-        return str(Path(converted).expanduser().absolute())
+        return str(absolute_path(converted))
     try:
         return plain(converted)
     except TypeError:
         with suppress(TypeError):
             return plain(value)
     raise InputError(f"--{name} must be a value that a config file can hold, not {value!r}.")
+
+
+def _default(prefix: str, name: str, given: Options) -> Any:
+    if name == prefix:
+        return PLUGINS[prefix].default
+    argument = arguments_of(prefix, target(prefix, given.get(prefix))).get(name, Argument())
+    with suppress(TypeError):
+        return plain(argument.default)
+    return None
+
+
+def _anchored(code: Any) -> Any:
+    if isinstance(code, list):
+        return [_anchored(item) for item in code]
+    if isinstance(code, dict):
+        return {key: _anchored(item) for key, item in code.items()}
+    return anchored(code) if type(code) is str else code
 
 
 def _is_default(value: Any, argument: Argument) -> bool:

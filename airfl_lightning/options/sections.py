@@ -1,15 +1,15 @@
 """Which class or function owns the options under each prefix."""
 
-import ast
-import hashlib
 import inspect
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from dataclasses import dataclass
-from pathlib import Path
 from typing import Any
 
 from airfl_lightning.core.errors import InputError
 from airfl_lightning.core.imports import anchored, import_object
+from airfl_lightning.options.fingerprints import fingerprints as fingerprints
+from airfl_lightning.options.instances import maker
+from airfl_lightning.options.python_object import PythonObject, loaded, objects_in
 from airfl_lightning.options.stage_choices import NONE, chain, no_stage, read_choice
 
 
@@ -93,6 +93,8 @@ def canonical_choice(prefix: str, choice: object) -> Any:
             return [canonical_choice(prefix, item) for item in choice]
         if choice is None or (choice == NONE and prefix in ("codec", "server")):
             return choice and NONE
+    if isinstance(choice, str) and any(objects_in(choice)):
+        return choice
     built_in = PLUGINS[prefix].built_in()
     if isinstance(choice, str) and "." in choice:
         found = import_object(f"--{prefix}", choice)
@@ -122,7 +124,7 @@ def target(prefix: str, choice: Any = None) -> Callable[..., Any]:
         return chain(tuple(target(prefix, item) for item in choice))
     if choice in (None, NONE):
         return no_stage
-    found = plugin.built_in().get(choice) or import_object(f"--{prefix}", choice)
+    found = plugin.built_in().get(choice) or _find(prefix, choice)
     if plugin.base is not None:
         base = _ours(f"{plugin.module}.{plugin.base}")
         if not (inspect.isclass(found) and issubclass(found, base)) or inspect.isabstract(found):
@@ -132,27 +134,15 @@ def target(prefix: str, choice: Any = None) -> Callable[..., Any]:
             )
     elif not callable(found):
         raise InputError(f"--{prefix} {choice} must be a class or a function.")
+    if isinstance(choice, PythonObject) and choice.is_instance:
+        return maker(choice, as_class=plugin.base is not None)
     return found
 
 
-def fingerprints(options: Mapping[str, Any], contents: Mapping[str, str]) -> dict[str, str]:
-    """By option, checksums of what it only names: the given `contents`, and users' own code."""
-    code = {
-        prefix: _code_checksum(prefix, options[prefix]) for prefix in PLUGINS if prefix in options
-    }
-    joined = {name: code.get(name, "") + contents.get(name, "") for name in {**code, **contents}}
-    return {name: checksum for name, checksum in joined.items() if checksum}
-
-
-def _code_checksum(prefix: str, choice: str) -> str:
-    # Of the file that defines the class. Comments and layout do not count.
-    if choice in PLUGINS[prefix].built_in() or choice.startswith("airfl_lightning."):
-        return ""
-    try:
-        source = Path(inspect.getfile(target(prefix, choice))).read_bytes()
-        return hashlib.sha256(ast.unparse(ast.parse(source)).encode()).hexdigest()[:16]
-    except (OSError, TypeError, SyntaxError, ValueError):  # Not defined in a Python file.
-        return ""
+def _find(prefix: str, choice: str) -> Any:
+    if isinstance(choice, PythonObject):
+        return choice.kind
+    return import_object(f"--{prefix}", loaded(prefix, choice))
 
 
 def _ours(path: str) -> Any:

@@ -6,7 +6,7 @@ import typing
 from collections.abc import Callable, Iterator
 from contextlib import suppress
 from dataclasses import dataclass
-from functools import cache
+from functools import lru_cache
 from typing import Any
 
 import yaml
@@ -53,7 +53,7 @@ class Signature:
     open_ended: bool
 
 
-@cache
+@lru_cache(maxsize=1024)
 def signature(target: Callable[..., Any]) -> Signature:
     """The arguments of a function or class, following `**kwargs` into base classes."""
     arguments: dict[str, Argument] = {}

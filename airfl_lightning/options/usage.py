@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from contextlib import suppress
 from typing import Any
 
+from airfl_lightning.options.python_object import loaded
 from airfl_lightning.options.sections import AGGREGATOR_PARTS, STAGES, target
 from airfl_lightning.options.signatures import constructors, signature
 from airfl_lightning.wireless import Radio
@@ -58,7 +59,7 @@ def _sample(kind: Any, given: Mapping[str, Any]) -> Any:
     """The preset, made only to see its stages. Its faults are reported when it is built."""
     with suppress(Exception):
         arguments = {
-            name: argument.convert(option, given[option])
+            name: loaded(option, argument.convert(option, given[option]))
             for name, argument in signature(kind).arguments.items()
             if (option := f"aggregator.{name}") in given
         }

@@ -1,6 +1,9 @@
 """Building and checking everything that a run needs, before anything is written."""
 
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from functools import partial
+from typing import Any
 
 from torch import nn
 
@@ -10,14 +13,15 @@ from airfl_lightning.core.seeding import seeded_torch
 from airfl_lightning.core.sharding import NodeShard
 from airfl_lightning.data import FederatedData
 from airfl_lightning.learning import AirCompCallback, FederatedModel
-from airfl_lightning.options import Options, build, naming_flags
+from airfl_lightning.options import Options, PythonObject, build, naming_flags
 from airfl_lightning.options.aggregator import build_aggregator
-from airfl_lightning.options.sections import fingerprints
+from airfl_lightning.options.fingerprints import fingerprints
 from airfl_lightning.options.settings import RunSettings, TrainerSettings
 from airfl_lightning.run import memory
 from airfl_lightning.run.ranks import Layout, choose_layout
 from airfl_lightning.run.trainer import user_objects
 from airfl_lightning.wireless import ChannelModel
+from airfl_lightning.wireless.channels.export import check_export
 
 
 @dataclass(frozen=True)
@@ -25,7 +29,8 @@ class Experiment:
     """A run that is ready to start.
 
     `options` names the data set really used. `fingerprints` holds, by option, checksums of what
-    the options only name: data, channel files and the user's own code.
+    the options only name: data, channel files and the user's own code. `check_memory` repeats the
+    memory check with so many bytes of the stages' state.
     """
 
     options: Options
@@ -37,6 +42,8 @@ class Experiment:
     aircomp: AirCompCallback
     channel: ChannelModel | None
     fingerprints: dict[str, str]
+    check_memory: Callable[[int], None] = lambda _: None
+    accepted_edits: list[dict[str, Any]] = field(default_factory=list)
 
 
 def assemble(options: Options) -> Experiment:
@@ -56,11 +63,14 @@ def _assemble(options: Options) -> Experiment:
     aggregator, parts = build_aggregator(options)
     aggregator.check_ranks(layout.world_size)
     aircomp = AirCompCallback(aggregator, resync_every=settings.resync_every)
-    if settings.export_channels and not {"radio", "channel"} <= parts.keys():
-        raise InputError(f"--export_channels: --aggregator {options['aggregator']} has none.")
+    if settings.export_channels:
+        if not {"radio", "channel"} <= parts.keys():
+            raise InputError(f"--export_channels: --aggregator {options['aggregator']} has none.")
+        check_export(data.num_nodes, options["radio.num_antennas"], settings.rounds)
 
     summary = data.describe()
-    options = options | {"data.dataset": summary.dataset}
+    if not isinstance(options["data.dataset"], PythonObject):
+        options = options | {"data.dataset": summary.dataset}
 
     def make_network() -> nn.Module:
         return build_network(options, summary.input_shape, summary.num_outputs)
@@ -70,15 +80,28 @@ def _assemble(options: Options) -> Experiment:
     aggregator.check(data.num_nodes, settings.rounds)
     network = make_network()
     model = FederatedModel(network, data, recipe, settings.seed)
-    sizes.check(network, model.plan.bytes_per_sample)
+    check_memory = partial(sizes.check, network, model.plan.bytes_per_sample)
+    check_memory(0)
     channel = parts.get("channel")
     contents = {
         "data.dataset": summary.fingerprint,
         "channel": channel.fingerprint() if channel else "",
     }
+    if isinstance(options["aggregator"], PythonObject) and not channel:
+        own = getattr(aggregator, "channel", None)
+        contents["aggregator"] = own.fingerprint() if isinstance(own, ChannelModel) else ""
     checksums = fingerprints(options, contents)
     return Experiment(
-        options, settings, trainer_settings, layout, data, model, aircomp, channel, checksums
+        options,
+        settings,
+        trainer_settings,
+        layout,
+        data,
+        model,
+        aircomp,
+        channel,
+        checksums,
+        check_memory,
     )
 
 

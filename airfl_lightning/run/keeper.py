@@ -11,7 +11,7 @@ from pytorch_lightning.callbacks import Checkpoint, Timer
 from airfl_lightning.learning import ReplicaTester
 from airfl_lightning.run.checkpoint_files import save_checkpoint
 from airfl_lightning.run.experiment import Experiment
-from airfl_lightning.run.folder import RunFolder
+from airfl_lightning.run.folder import RunFolder, stored_options
 from airfl_lightning.run.run_log import RunLog
 from airfl_lightning.run.snapshot import node_tensors, shared_state
 from airfl_lightning.run.stopping import StopRequest
@@ -41,6 +41,7 @@ class RoundKeeper(Checkpoint):
         self._stop = stop
         self.ended_early = False
         self._saved_round = 0
+        self._state_bytes = 0
         self._saved_at = time.monotonic()
 
     def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
@@ -50,6 +51,7 @@ class RoundKeeper(Checkpoint):
         self._saved_round = trainer.global_step
         if self._log and trainer.global_step == 0:
             self._log.end_round(0)
+        self._check_memory()
 
     def on_train_epoch_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
         settings, round = self._experiment.settings, trainer.global_step
@@ -66,10 +68,17 @@ class RoundKeeper(Checkpoint):
         every = settings.checkpoint_every
         if any(overdues) or (every and round % every == 0):
             self._save(trainer)
+        if round < settings.rounds:
+            self._check_memory()
 
     def on_train_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
         if trainer.global_step > self._saved_round:
             self._save(trainer)
+
+    def _check_memory(self) -> None:
+        if (held := self._experiment.aircomp.aggregator.run_state.nbytes) > self._state_bytes:
+            self._state_bytes = held
+            self._experiment.check_memory(held)
 
     def _save(self, trainer: Trainer) -> None:
         experiment, round = self._experiment, trainer.global_step
@@ -89,6 +98,8 @@ class RoundKeeper(Checkpoint):
                 "input_shape": list(data.input_shape),
                 "num_outputs": int(data.num_outputs),
                 "fingerprints": experiment.fingerprints,
+                "options": stored_options(experiment.options),
+                "accepted_edits": experiment.accepted_edits,
                 "threads": torch.get_num_threads(),
                 "log": self._log.state(),
                 "closing_test": closing,

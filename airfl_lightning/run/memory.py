@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass
+from functools import cached_property
 
 import torch
 from torch import nn
@@ -52,21 +53,25 @@ class RunSize:
             "channels (--radio.num_antennas)": 128 * antennas * (antennas + num_nodes),
         }
 
-    def check(self, network: nn.Module | None, bytes_per_sample: int = 0) -> None:
-        """Raise `InputError` with the estimate if it is more than there is."""
+    def check(self, network: nn.Module | None, bytes_per_sample: int = 0, state: int = 0) -> None:
+        """Raise `InputError` with the estimate if it is more than there was at the first check."""
         parts = self.estimate(network, bytes_per_sample)
-        own = sum(parts.values())
+        parts["the stages' state (--data.num_nodes, --codec, --server, --aggregator)"] = state
+        for ranks, free, where in self._budgets:
+            if (needed := sum(parts.values()) * ranks) > free:
+                raise InputError(
+                    f"This run needs about {min(needed, 10**30) / 2**30:,.1f} GiB of memory, but "
+                    f"{free / 2**30:,.1f} GiB are available {where}. "
+                    f"The largest part is {max(parts, key=parts.__getitem__)}."
+                )
+
+    @cached_property
+    def _budgets(self) -> list[tuple[int, int, str]]:
+        """Each amount of free memory, with the number of ranks that share it and its place."""
         if self.layout.gpus:
-            budgets = [(own, torch.cuda.mem_get_info(self.layout.gpu)[0], "on the GPU")]
-        else:
-            budgets = [(own * self.layout.local_size, shared_memory(), "here")]
-            budgets += [(own, free, "under ulimit") for free in ulimit_headroom()]
-        for needed, free, where in (budget for budget in budgets if budget[0] > budget[1]):
-            largest = max(parts, key=parts.__getitem__)
-            raise InputError(
-                f"This run needs about {min(needed, 10**30) / 2**30:,.1f} GiB of memory, but "
-                f"{free / 2**30:,.1f} GiB are available {where}. The largest part is {largest}."
-            )
+            return [(1, torch.cuda.mem_get_info(self.layout.gpu)[0], "on the GPU")]
+        shared = (self.layout.local_size, shared_memory(), "here")
+        return [shared, *((1, free, "under ulimit") for free in ulimit_headroom())]
 
 
 def blueprint(make_network: Callable[[], nn.Module]) -> nn.Module | None:

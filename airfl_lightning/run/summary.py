@@ -51,6 +51,7 @@ def summarise(
         "is_sample": data.is_sample,
         "label_counts": None if data.label_counts is None else data.label_counts.tolist(),
         "fingerprints": experiment.fingerprints,
+        "accepted_edits": experiment.accepted_edits,
         "device": torch.cuda.get_device_name(layout.gpu) if layout.gpus else "cpu",
         "ranks": layout.world_size,
         "threads": threads,

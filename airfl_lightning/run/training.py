@@ -7,7 +7,7 @@ import os
 import threading
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import ExitStack, closing, suppress
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -15,7 +15,6 @@ from typing import TYPE_CHECKING, Any
 import torch
 from pytorch_lightning import Callback
 
-from airfl_lightning.core import limits
 from airfl_lightning.core.errors import AirflError, InputError
 from airfl_lightning.core.files import write_text
 from airfl_lightning.core.memory import reporting_memory
@@ -32,7 +31,6 @@ from airfl_lightning.options import (
     to_yaml,
     with_flags,
 )
-from airfl_lightning.options.config_file import FileOptions
 from airfl_lightning.options.replayable import as_options
 from airfl_lightning.run.checkpoint_files import Checkpoint, open_checkpoint
 from airfl_lightning.run.experiment import Experiment, assemble
@@ -114,8 +112,7 @@ def _read_layers(layers: Sequence[Layer], keywords: dict[str, Any]) -> list[Opti
             raise InputError(
                 f"Give options as mappings, files or keywords, not as {type(layer).__name__}."
             )
-        flat = layer if isinstance(layer, Mapping) else read_config(layer)
-        read.append(flat if isinstance(flat, FileOptions) else as_options(flat))
+        read.append(as_options(layer if isinstance(layer, Mapping) else read_config(layer)))
     return read
 
 
@@ -127,7 +124,7 @@ def _train(layers: Sequence[Options], quiet: bool) -> RunResult:
         return follow(layout)
     gc.collect()  # An earlier run's Trainer and replicas refer to each other.
     with ExitStack() as stack:
-        experiment, folder, checkpoint, edits = _claim_folder(options, layers, stack, say)
+        experiment, folder, checkpoint = _claim_folder(options, layers, stack, say)
         options = experiment.options
         stack.enter_context(naming_flags(options))
         for notice in (experiment.data.describe().notice, *notices(experiment)):
@@ -152,15 +149,9 @@ def _train(layers: Sequence[Options], quiet: bool) -> RunResult:
             except Exception as error:  # One from the user's own code keeps its traceback.
                 cause = str(error) if isinstance(error, AirflError) else repr(error)
                 with suppress(AirflError):
-                    _write_summary(
-                        folder,
-                        summarise(experiment, log.table.rows, threads, cause)
-                        | {"accepted_edits": edits},
-                    )
+                    _write_summary(folder, summarise(experiment, log.table.rows, threads, cause))
                 raise
-        summary = summarise(experiment, log.table.rows, threads, ended_early=ended_early) | {
-            "accepted_edits": edits
-        }
+        summary = summarise(experiment, log.table.rows, threads, ended_early=ended_early)
         _write_summary(folder, summary)
     say(closing_words(folder, summary, layout.local_size))
     return RunResult(folder.path, summary, stop.signal, callbacks, log.table.text())
@@ -168,9 +159,6 @@ def _train(layers: Sequence[Options], quiet: bool) -> RunResult:
 
 def checked_experiment(options: Options) -> Experiment:
     """Assemble a run, and check that Lightning accepts its Trainer."""
-    if options["export_channels"] and "radio.num_antennas" in options:
-        gains = options["rounds"] * options["data.num_nodes"] * options["radio.num_antennas"]
-        limits.EXPORTED_GAINS.check("--export_channels", gains)
     experiment = assemble(options)
     settings = experiment.trainer_settings
     with quiet_lightning(), naming_flags(experiment.options):
@@ -189,7 +177,7 @@ def follow(layout: Layout) -> RunResult:
 
 def _claim_folder(
     options: Options, layers: Sequence[Mapping[str, Any]], stack: ExitStack, say: Say
-) -> tuple[Experiment, RunFolder, Checkpoint | None, list[dict[str, Any]]]:
+) -> tuple[Experiment, RunFolder, Checkpoint | None]:
     settings = build(options, "")
     folder = RunFolder(Path(os.path.expanduser(settings.out))) if settings.out else None
     if settings.resume:
@@ -199,7 +187,8 @@ def _claim_folder(
         stack.enter_context(folder.locked())
         resumption = Resumption(folder, say)
         experiment = checked_experiment(resumption.options(layers))
-        return experiment, folder, resumption.checkpoint, resumption.begin(experiment)
+        edits = resumption.begin(experiment)
+        return replace(experiment, accepted_edits=edits), folder, resumption.checkpoint
     if folder:
         folder.require_unused()
     experiment = checked_experiment(options)
@@ -210,7 +199,7 @@ def _claim_folder(
         raise InputError(f"--export_channels would overwrite {folder.channels}.")
     if settings.resume:
         say(f"There is no run to resume, so a new one starts in {folder.path}.")
-    return experiment, folder, None, []
+    return experiment, folder, None
 
 
 def _announce_resume(checkpoint: Checkpoint, layout: Layout, say: Say) -> None:

@@ -62,3 +62,20 @@ def test_running_out_of_memory_later_is_one_message(greed, airfl, tiny, tmp_path
     assert (status, error.count("\n")) == (1, 1)
     assert error.startswith("error: Ran out of memory")
     assert "Ran out of memory" in (tmp_path / "a/summary.json").read_text()
+
+
+def test_state_that_outgrows_the_memory_is_refused(airfl, tiny, tmp_path, monkeypatch):
+    (tmp_path / "hoard.py").write_text(
+        "import torch\nfrom airfl_lightning.aggregation import Codec\n"
+        "class Hoard(Codec):\n"
+        "    def encode(self, values, context):\n"
+        "        context.node_state[str(context.round)] = torch.zeros(len(values), 2**18)\n"
+        "        return values\n"
+    )
+    monkeypatch.setattr("airfl_lightning.run.memory.shared_memory", lambda: 8 * 2**20)
+    flags = (*tiny, "--codec", "hoard.py:Hoard", "--out", "a", "--resume", "--checkpoint_every", 1)
+    for _ in ("fresh", "resumed"):  # 5 MiB a round.
+        status, _, error = airfl(*flags)
+        assert status == 2
+        assert "The largest part is the stages' state" in error
+        assert (tmp_path / "a/metrics.csv").read_text().splitlines()[-1].startswith("2,")

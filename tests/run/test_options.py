@@ -119,3 +119,12 @@ def test_a_subclass_gets_the_options_and_parts_of_its_base(tmp_path):
     options = from_flags("--aggregator", f"{tmp_path}/mine.py:Mine", *flags)
     mine = build(options, "aggregator", radio="the radio")
     assert (mine.extra, mine.pack, mine.seed, mine.radio) == (2.5, True, 4, "the radio")
+
+
+def test_a_saved_config_may_hold_what_only_a_relay_uses(tmp_path):
+    ideal = {"aggregator": "IdealDownlink", "design": "FadeAware"}
+    released = ideal | {"design.variance_floor": 1.0}
+    (tmp_path / "config.yaml").write_text(to_yaml(released))
+    assert resolve(read_config(tmp_path / "config.yaml")) == resolve(ideal)
+    with pytest.raises(InputError, match="variance_floor would have no effect"):
+        resolve(released)

@@ -292,3 +292,29 @@ def test_an_export_of_fewer_rounds_does_not_pass_for_the_whole(stateful, tmp_pat
     (tmp_path / "channels.npz").write_text("The user's own.")
     with pytest.raises(InputError, match="would overwrite"):
         resume(tmp_path, export_channels=True)
+
+
+def test_an_edited_config_cannot_change_a_run_half_way(tiny_npz, tmp_path):
+    train(dataset=tiny_npz, num_nodes=5, rounds=1, network="mlp", out=tmp_path)
+    config = RunFolder(tmp_path).config
+    saved = RunFolder(tmp_path).saved_options()
+    edits = {"radio.num_antennas": 2, "model.lr": 0.5}
+    config.write_text(to_yaml(saved | edits | {"rounds": 2}))
+    with pytest.raises(InputError, match=r"lr was 0.01, .*num_antennas was 4, .* been edited"):
+        resume(tmp_path)
+    resume(tmp_path, **{name: saved[name] for name in edits})
+    assert RunFolder(tmp_path).saved_options() == saved | {"rounds": 2}
+    config.write_text(to_yaml(saved | {"model.network.width": 7}))
+    with pytest.raises(InputError, match="width was"):
+        load_replica(tmp_path)
+
+
+def test_no_class_is_loaded_because_a_checkpoint_names_it(tiny_npz, tmp_path):
+    train(dataset=tiny_npz, num_nodes=5, rounds=1, out=tmp_path)
+    (tmp_path / "named.py").write_text(f"open({str(tmp_path / 'imported')!r}, 'w').close()")
+    content = torch.load(file := tmp_path / "checkpoints/round-000001.ckpt")
+    content["options"]["design"] = f"{tmp_path}/named.py:Design"
+    torch.save(content, file)
+    with pytest.raises(InputError, match="--design was"):
+        resume(tmp_path, rounds=2, design="FadeAware")
+    assert not (tmp_path / "imported").exists()
