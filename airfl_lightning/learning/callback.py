@@ -13,6 +13,7 @@ from airfl_lightning.core.errors import InputError, SimulationError, check_count
 from airfl_lightning.core.sharding import NodeShard
 from airfl_lightning.learning.guards import check_optimizers, check_trainer
 from airfl_lightning.learning.matrix import join, split_like
+from airfl_lightning.learning.model import FederatedModel
 from airfl_lightning.learning.reporting import publish
 from airfl_lightning.learning.server_replica import ServerReplica
 
@@ -21,7 +22,8 @@ class AirCompCallback(Callback):
     """Makes every optimizer step a round of federated learning, and logs it.
 
     It works with any module whose trainable parameters have a leading node axis and whose loss
-    is the *sum* of the nodes' losses. Parameters that get no gradient are not sent.
+    is the *sum* of the nodes' losses. Parameters that get no gradient are not sent. The Trainer
+    may come from `pytorch_lightning` or from `lightning.pytorch`.
 
     Args:
         aggregator: How the gradients travel; the paper's system by default.
@@ -88,7 +90,7 @@ class AirCompCallback(Callback):
             raise SimulationError("AirCompCallback needs exactly one optimizer step in a batch.")
         parameters = self._sent_parameters(pl_module)
         result: Aggregate = self.aggregator(
-            _take_gradients(parameters),
+            _take_gradients(pl_module, parameters),
             trainer.global_step + 1,
             self._weights,
             shard=self._shard,
@@ -153,9 +155,11 @@ class AirCompCallback(Callback):
         return sent
 
 
-def _take_gradients(parameters: list[Tensor]) -> Tensor:
+def _take_gradients(module: LightningModule, parameters: list[Tensor]) -> Tensor:
     """Move the gradients into one `[nodes, d]` matrix."""
-    gradients = [torch.zeros_like(p) if p.grad is None else p.grad for p in parameters]
+    matrix = module.take_matrix(parameters) if isinstance(module, FederatedModel) else None
+    if matrix is None:
+        matrix = join([torch.zeros_like(p) if p.grad is None else p.grad for p in parameters])
     for parameter in parameters:
         parameter.grad = None
-    return join(gradients)
+    return matrix

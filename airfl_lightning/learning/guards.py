@@ -1,10 +1,9 @@
 """Refusing Trainer settings that would silently change what is simulated."""
 
 from pytorch_lightning import Trainer
-from pytorch_lightning.callbacks import GradientAccumulationScheduler
-from pytorch_lightning.strategies import SingleDeviceStrategy
 
 from airfl_lightning.core.errors import InputError
+from airfl_lightning.learning.packages import is_lightning
 from airfl_lightning.learning.strategy import NodeShardingStrategy
 
 #: Why each Trainer option is refused.
@@ -23,14 +22,21 @@ _COUPLING_OPTIMIZERS = ("Adafactor", "LBFGS", "Muon")
 def check_trainer(trainer: Trainer) -> None:
     """Raise `InputError` for a Trainer that would corrupt the simulation."""
     accumulates = any(
-        isinstance(callback, GradientAccumulationScheduler)
+        is_lightning(callback, "GradientAccumulationScheduler")
         for callback in trainer.callbacks  # type: ignore[attr-defined]
     )
+    is_single = is_lightning(trainer.strategy, "SingleDeviceStrategy")
+    if not is_single and not isinstance(trainer, Trainer):
+        raise InputError(
+            "A Trainer from lightning.pytorch needs devices=1. To shard the nodes over several, "
+            "import Trainer and LightningModule from pytorch_lightning, and use "
+            "NodeShardingStrategy."
+        )
     broken = {
         "gradient_clip_val": bool(trainer.gradient_clip_val),
         "accumulate_grad_batches": trainer.accumulate_grad_batches != 1 or accumulates,
         "precision": trainer.precision not in ("32-true", "64-true"),
-        "strategy": not isinstance(trainer.strategy, SingleDeviceStrategy | NodeShardingStrategy),
+        "strategy": not (is_single or isinstance(trainer.strategy, NodeShardingStrategy)),
         "accelerator": trainer.strategy.root_device.type == "mps",
     }
     for option in (option for option, is_broken in broken.items() if is_broken):

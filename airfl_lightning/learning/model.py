@@ -12,7 +12,6 @@ from airfl_lightning.core.sharding import NodeShard
 from airfl_lightning.core.tensors import to_numpy
 from airfl_lightning.data import FederatedData, Shards
 from airfl_lightning.learning.gradients import Gradients, clip_per_node_, take_local_steps
-from airfl_lightning.learning.matrix import split_like
 from airfl_lightning.learning.preparation import prepare
 from airfl_lightning.learning.recipe import Recipe
 from airfl_lightning.learning.replicas import Replicas
@@ -95,19 +94,17 @@ class FederatedModel(LightningModule):
         for name, weight in self.replicas.weights.items():
             weight.grad = self._gradients.parts.get(name)
 
-    def take_gradient_matrix(self) -> Tensor:
-        """Give up the `[nodes, d]` matrix of all trainable parameters' gradients, with no copy.
+    def take_matrix(self, parameters: list[Tensor]) -> Tensor | None:
+        """Give up the `[nodes, d]` matrix that the gradients were summed in, to save a copy.
 
-        Each `.grad` is a view of it, unless another callback has assigned a new one.
+        None if it does not hold just these parameters' gradients: some are unused, or another
+        callback has replaced a `.grad`.
         """
-        assert self._gradients is not None
-        (matrix, parts, _), self._gradients = self._gradients, None
-        weights = self.replicas.weights
-        for name, columns in zip(weights, split_like(matrix, list(weights.values())), strict=True):
-            gradient, weights[name].grad = weights[name].grad, None
-            if gradient is not parts.get(name):
-                columns.copy_(torch.zeros_like(columns) if gradient is None else gradient)
-        return matrix
+        gradients, self._gradients = self._gradients, None
+        if gradients is None or len(parameters) != len(self.replicas.stacked):
+            return None
+        is_whole = [id(p.grad) for p in parameters] == list(map(id, gradients.parts.values()))
+        return gradients.matrix if is_whole else None
 
     def on_train_batch_end(self, *_: Any, **__: Any) -> None:
         """Free the gradients, so that testing and the next round reuse their memory."""

@@ -7,9 +7,9 @@ from collections.abc import Mapping
 
 import torch
 from pytorch_lightning import Trainer
-from pytorch_lightning.loggers import TensorBoardLogger
 
 from airfl_lightning.core.arrays import Real
+from airfl_lightning.learning.packages import is_lightning
 
 _TRAINING = ("loss", "local_loss", "lr", "drift", "f1", "mae", "r2")
 
@@ -25,10 +25,10 @@ def publish(
         {name: torch.tensor(value, dtype=torch.float64) for name, value in metrics.items()}
     )
     for logger in trainer.loggers if trainer.is_global_zero else ():
-        if isinstance(logger, TensorBoardLogger):
+        if is_lightning(logger, "TensorBoardLogger"):
             logger.log_metrics({scalar_tag(name): v for name, v in metrics.items()}, round)
             for name, values in (per_node or {}).items():
-                logger.experiment.add_histogram(histogram_tag(name), values, round)
+                logger.experiment.add_histogram(histogram_tag(name), values, round)  # type: ignore[attr-defined]
         elif hasattr(logger, "log_round"):
             logger.log_round(metrics, per_node or {})
         else:
