@@ -105,7 +105,7 @@ class Delimited:
             return "."
         votes: Counter[str] = Counter()
         for _, cells in self.rows():
-            for cell in map(_ascii, cells):
+            for cell in (_ascii(cell) for cell in cells if "," in cell or "." in cell):
                 for digits in _DIGITS.findall(cell) if _NUMERIC.fullmatch(cell) else ():
                     marks = [mark for mark in ".," if _reads_with(mark, digits)]
                     votes["".join(marks)] += "," in digits or "." in digits

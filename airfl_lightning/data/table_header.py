@@ -18,7 +18,7 @@ class Heading(NamedTuple):
 
 
 def find_heading(table: Delimited, sample: list[Row], has_header: bool | None) -> Heading:
-    """Judge from the table's first rows. No row that might be data is skipped."""
+    """Judge from the table's first rows. Below the header, no row with a number is skipped."""
     body = [cells for _, cells in sample[len(sample) // 2 :]]
     width = Counter(map(extent, body)).most_common(1)[0][0]
     numeric = [
@@ -56,9 +56,7 @@ def find_heading(table: Delimited, sample: list[Row], has_header: bool | None) -
     width = max(width, extent(names))
     skipped = []
     for line, cells in above:
-        if line > header_line and count_numbers(cells) and 2 * _filled(cells) > width:
-            break
-        if line > header_line > 0 and count_numbers(cells):
+        if line > header_line and count_numbers(cells):
             break
         skipped += [line] * (line != header_line)
     return Heading((names + [""] * width)[:width], header_line or None, skipped)

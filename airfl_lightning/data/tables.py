@@ -110,6 +110,7 @@ class _Columns:
         if task == "auto":
             are_consecutive = np.ptp(distinct) == len(distinct) - 1 and distinct[0] in (0, 1)
             are_classes = are_consecutive or len(distinct) <= _MOST_GUESSED_CLASSES
+            are_classes &= len(distinct) <= max(2, len(values) / 2)
             is_whole = holds_whole_numbers(distinct)
             task = "classification" if is_whole and are_classes else "regression"
             notes = [f"its {len(distinct):,} values are taken for {task} (`task`)"] * is_whole
@@ -155,8 +156,8 @@ class _Columns:
         for column, cell in zip(columns, cells, strict=True):
             value = self._table.number(cell)
             if value is None or not math.isfinite(value):
-                advice = "Mend it, or leave the column out with `ignore`."
-                if line == min(set(range(1, len(self._above) + 2)) - self._above):
+                advice = "Mend it, or give the column to `ignore` or `label`."
+                if line == 1:
                     advice += " If the line holds the columns' names, set `header` to true."
                 raise self._bad_cell(line, column, cell, f"not a finite number. {advice}")
             values.append(value)

@@ -85,7 +85,8 @@ def test_numbers_as_names(read):
     ("labels", "options", "task", "targets"),
     [
         ([1.0, -1.0] * 15, {}, "classification", [1, 0] * 15),
-        (list(range(1, 31)), {}, "classification", list(range(30))),
+        (list(range(1, 31)) * 2, {}, "classification", list(range(30)) * 2),
+        ([9, 4, 7, 2, 9], {}, "regression", [9, 4, 7, 2, 9]),
         (list(range(100, 400, 10)), {}, "regression", list(range(100, 400, 10))),
         ([0.5, 1.5] * 15, {}, "regression", [0.5, 1.5] * 15),
         ([3, 5] * 15, {"task": "regression"}, "regression", [3, 5] * 15),
