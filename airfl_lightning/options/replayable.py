@@ -79,8 +79,9 @@ def _choice(prefix: str, code: Any) -> str | None:
 
 def _rebuilt_from(prefix: str, given: Any) -> dict[str, Any] | None:
     """The class and arguments of an instance, if calling one with the other gives its equal."""
-    kind = type(given)
-    if prefix == "model.network":  # Its weights are part of it.
+    kind: Any = type(given)
+    # A network's weights are part of it, and so are arguments that other options would replace.
+    if prefix == "model.network" or getattr(kind, "filled_from", None):
         return None
     known, filled = signature(kind).arguments, ("seed", *FILLED.get(prefix, ()))
     kept = {name: _kept(given, name, argument.default) for name, argument in known.items()}

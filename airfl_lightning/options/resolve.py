@@ -93,6 +93,7 @@ def build(options: Options, prefix: str, **filled: Any) -> Any:
     known = signature(function).arguments
     if prefix:
         filled = {"seed": options.get("seed", 0)} | filled
+        filled |= {name: options.get(option) for name, option in _filled_from(function).items()}
     arguments = {name: value for name, value in filled.items() if name in known}
     for option, value in options.items():
         if option != prefix and owner(option) == prefix:
@@ -116,7 +117,7 @@ def build(options: Options, prefix: str, **filled: Any) -> Any:
 
 def arguments_of(prefix: str, function: Callable[..., Any]) -> dict[str, Argument]:
     """The arguments that are options, by flag name."""
-    filled = (*FILLED.get(prefix, ()), "seed") if prefix else ()
+    filled = (*FILLED.get(prefix, ()), "seed", *_filled_from(function)) if prefix else ()
     return {
         full_name(prefix, name): argument
         for name, argument in signature(function).arguments.items()
@@ -172,8 +173,8 @@ def _stored(name: str, argument: Argument, value: Any) -> Any:
     if owner(name) in ("", "trainer") and name not in NAMING_CODE and any(objects_in(value)):
         raise InputError(f"--{name} takes no object, such as {value}.")
     converted = argument.convert(name, value)
-    if name in ("model.loss", "model.metrics"):
-        converted = _anchored(converted)
+    if name in ("model.loss", "model.penalty") and type(converted) is str:
+        return anchored(converted)
     is_path = name == "data.dir" or (name.startswith("channel.") and name.endswith("path"))
     if is_path and type(converted) is str and converted:
         # Absolute, so that the saved config replays from any folder.
@@ -195,12 +196,9 @@ def _default(prefix: str, name: str, given: Options) -> Any:
     return None
 
 
-def _anchored(code: Any) -> Any:
-    if isinstance(code, list):
-        return [_anchored(item) for item in code]
-    if isinstance(code, dict):
-        return {key: _anchored(item) for key, item in code.items()}
-    return anchored(code) if type(code) is str else code
+def _filled_from(function: Callable[..., Any]) -> dict[str, str]:
+    """The arguments that a class takes from other options, as in {"clip": "model.clip_norm"}."""
+    return dict(getattr(function, "filled_from", {}))
 
 
 def _is_default(value: Any, argument: Argument) -> bool:

@@ -120,7 +120,7 @@ def load(text: str | bytes) -> Any:
     if isinstance(text, bytes):
         text = text.decode("utf-16" if text[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8")
     loader = _Loader(_STRAY.sub(lambda found: found[1] or found[0].translate(_PLAIN_SPACES), text))
-    documents = []
+    documents: list[Any] = []
     try:
         while loader.check_node():
             start, node = loader.peek_event().start_mark, loader.get_node()

@@ -46,7 +46,11 @@ def load_replica(run_folder: str | Path, node: int = 0, network: Any = None) -> 
     network = network.cpu().eval()
     with torch.no_grad():
         if any(isinstance(p, nn.UninitializedParameter) for p in network.parameters()):
-            network(torch.zeros(1, *common["input_shape"]))
+            sample = torch.zeros(1, *common["input_shape"])
+            try:
+                network(sample)
+            except RuntimeError:  # It takes ids.
+                network(sample.long())
         if str(saved["trainer.precision"]).startswith("64"):
             network.double()
         nodes = range(node, node + 1)

@@ -12,7 +12,7 @@ from typing import Any
 import torch
 
 from airfl_lightning import __version__
-from airfl_lightning.options import python_objects, replay_notice
+from airfl_lightning.options import python_objects, replay_notice, with_flags
 from airfl_lightning.run.experiment import Experiment
 from airfl_lightning.run.folder import RunFolder
 from airfl_lightning.run.metrics_table import Row
@@ -45,7 +45,7 @@ def summarise(
         "silent_rounds": sum(row.get("senders") == 0 for row in rows),
         "last_round": last,
         "dataset": data.dataset,
-        "dataset_notice": data.notice,
+        "dataset_notice": with_flags(data.notice, experiment.options),
         "notices": notices(experiment),
         "python_objects": python_objects(experiment.options),
         "is_sample": data.is_sample,

@@ -4,6 +4,7 @@ import pytest
 
 from airfl_lightning.core.errors import InputError
 from airfl_lightning.options import build, parse_flags, read_config, resolve, to_yaml
+from airfl_lightning.wireless import UniformForcing
 
 CONFIG = "model:\n  lr: 1e-3\nradio:\n  server_noise_dbw: -50\n  node_noise_dbw: -inf\nseed: 010\n"
 
@@ -128,3 +129,15 @@ def test_a_saved_config_may_hold_what_only_a_relay_uses(tmp_path):
     assert resolve(read_config(tmp_path / "config.yaml")) == resolve(ideal)
     with pytest.raises(InputError, match="variance_floor would have no effect"):
         resolve(released)
+
+
+def test_a_class_can_take_an_argument_from_another_option():
+    class Bounded(UniformForcing):
+        filled_from = {"bound": "model.clip_norm"}  # noqa: RUF012
+
+        def __init__(self, bound=None):
+            self.bound = bound
+
+    options = resolve({"design": Bounded, "model.clip_norm": 2})
+    assert "design.bound" not in options
+    assert build(options, "design").bound == 2

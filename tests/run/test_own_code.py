@@ -58,3 +58,15 @@ def test_an_exception_in_a_design_is_raised_and_recorded(run, tmp_path):
     summary = json.loads((tmp_path / "run/summary.json").read_text())
     assert summary["status"] == "failed"
     assert "ZeroDivisionError" in summary["error"]
+
+
+def test_a_loss_in_a_file_resumes_from_anywhere_unless_edited(tiny_npz, tmp_path, monkeypatch):
+    source = "import torch\ndef loss(x, y): return 2 * torch.nn.functional.cross_entropy(x, y)"
+    (tmp_path / "mine.py").write_text(source)
+    monkeypatch.chdir(tmp_path)
+    train(dataset=tiny_npz, num_nodes=5, rounds=1, loss="mine.py:loss", out="a")
+    monkeypatch.chdir("a")
+    train(out=".", resume=True, rounds=2)
+    (tmp_path / "mine.py").write_text(source.replace("2", "3"))
+    with pytest.raises(InputError, match=r"--model\.loss"):
+        train(out=".", resume=True, rounds=3)

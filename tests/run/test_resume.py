@@ -19,6 +19,7 @@ from airfl_lightning.learning import FederatedModel
 from airfl_lightning.options import to_yaml
 from airfl_lightning.run import load_replica, train
 from airfl_lightning.run.folder import RunFolder
+from airfl_lightning.run.metrics_table import parse_metrics
 
 
 class Crash(BaseException):
@@ -262,7 +263,7 @@ def test_early_stopping_survives_a_resume_and_is_final(stateful, contents, tmp_p
 def test_a_run_folder_of_format_1_opens_whole(tmp_path, monkeypatch):
     fixture = Path(__file__).parent / "format-1"
     folder = RunFolder(Path(shutil.copytree(fixture, tmp_path / "run")))
-    saved_rows = folder.metrics.read_text()
+    saved_rows = parse_metrics(folder.metrics.read_text())
     saved = torch.load(folder.checkpoints / "round-000002.ckpt", weights_only=True)
     assert torch.equal(
         load_replica(folder.path, 0)[1].weight, saved["tensors"]["weight/1.weight"][0]
@@ -270,7 +271,7 @@ def test_a_run_folder_of_format_1_opens_whole(tmp_path, monkeypatch):
     assert load_replica(folder.path, 2)(torch.zeros(1, 1, 28, 28)).shape == (1, 10)
 
     resume(folder.path, rounds=4)
-    assert folder.metrics.read_text().startswith(saved_rows)
+    assert parse_metrics(folder.metrics.read_text())[:3] == saved_rows
     fresh = train(RunFolder(fixture).saved_options(), {"out": tmp_path / "fresh", "rounds": 4})
     for node in range(3):  # To rounding, since another machine wrote the fixture.
         resumed, replayed = (
