@@ -19,8 +19,11 @@ class Cost:
     energy: float
 
 
-def upload_cost(link: Link, bits: float) -> Cost:
-    """Each available node sends `bits` in a slot of its own, to a matched receive beam."""
+def upload_cost(link: Link, bits: float | Real) -> Cost:
+    """Each available node sends `bits` in a slot of its own, to a matched receive beam.
+
+    `bits` is one number, or one for each node.
+    """
     beams = link.uplink_estimate / np.linalg.norm(link.uplink_estimate, axis=1, keepdims=True)
     gains = np.abs(np.sum(beams.conj() * link.channels.uplink, axis=1)) ** 2
     power = link.budget.node_power
