@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable
-from functools import cached_property
 
 import numpy as np
 import torch
@@ -52,6 +51,7 @@ class Air:
         self._seed, self._round = seed, round
         self._digital: list[Cost] = []
         self._uploaded = False
+        self._node_power: Real | None = None
         self._noise: dict[Stream, NoiseRows] = {}
         self._constants: dict[str, Tensor] = {}
 
@@ -68,6 +68,7 @@ class Air:
         energy = row_energy(signals)
         self.node_energy = energy if self.node_energy is None else self.node_energy + energy
         self.uplink_symbols += signals.shape[1]
+        self._node_power = None
         channels = self._constant("h", self.link.channels.uplink[self.shard.rows].T, signals)
         # The channel adds the nodes' signals up, and so does the all-reduce over ranks.
         return self.shard.sum(channels @ signals)
@@ -94,12 +95,14 @@ class Air:
             self.link.budget.server_power if power is None else power
         )
 
-    @cached_property
+    @property
     def node_power(self) -> Real:
-        """All K nodes' mean power over the analog uplink, once it is over."""
+        """All K nodes' mean power over the analog uplink so far."""
         if self.node_energy is None:
             return np.zeros(self.shard.num_nodes)
-        return to_numpy(self.shard.gather(self.node_energy)) / self.uplink_symbols
+        if self._node_power is None:
+            self._node_power = to_numpy(self.shard.gather(self.node_energy)) / self.uplink_symbols
+        return self._node_power
 
     @property
     def server_power(self) -> float:
