@@ -1,10 +1,13 @@
 """One round's radio conditions: the true channels, what is known of them, and who can send."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
+from airfl_lightning.core.errors import InputError
 from airfl_lightning.core.randomness import Stream, complex_normal, generator
 from airfl_lightning.wireless.channels import ChannelModel, Channels
 from airfl_lightning.wireless.channels.base import checked_draw
@@ -13,13 +16,51 @@ from airfl_lightning.wireless.radio import LinkBudget, Radio
 
 @dataclass(frozen=True)
 class Link:
-    """Designs see the estimates `[K, N]`; signals travel over `channels`."""
+    """Designs see the estimates `[K, N]`; signals travel over `channels`.
+
+    An estimate's error has the variance `csi_error` times the path gain.
+    """
 
     channels: Channels
     uplink_estimate: NDArray[np.complex128]
     downlink_estimate: NDArray[np.complex128]
     available: NDArray[np.bool_]
     budget: LinkBudget
+    csi_error: float = 0.0
+
+    @property
+    def bands(self) -> tuple["Link", ...]:
+        """The flat links that it consists of, one for each subcarrier."""
+        return (self,)
+
+
+class BroadbandLink(Link):
+    """Subcarriers that share `available` and `budget`, and each have their own channels.
+
+    A subcarrier has an M-th of the band's power and noise, and its symbols last M times as long.
+    So it works like a flat link with the whole band's `budget`.
+    """
+
+    _bands: tuple[Link, ...]
+
+    def __init__(self, bands: Sequence[Link]) -> None:
+        shared = {name: getattr(bands[0], name) for name in ("available", "budget", "csi_error")}
+        vars(self).update(shared, _bands=tuple(bands))
+
+    @property
+    def bands(self) -> tuple[Link, ...]:
+        return self._bands
+
+    def __getattr__(self, name: str) -> Any:
+        if name in ("channels", "uplink_estimate", "downlink_estimate"):
+            raise InputError(
+                f"With `num_subcarriers` {len(self.bands)}, there is no one link.{name}: only "
+                "links and designs run on each subcarrier. Anything else must read link.bands."
+            )
+        raise AttributeError(name)
+
+    def __repr__(self) -> str:
+        return f"BroadbandLink({len(self.bands)} subcarriers)"
 
 
 def draw_link(radio: Radio, model: ChannelModel, num_nodes: int, seed: int, round: int) -> Link:
@@ -41,4 +82,4 @@ def draw_link(radio: Radio, model: ChannelModel, num_nodes: int, seed: int, roun
     available = np.ones(num_nodes, dtype=bool)
     if radio.dropout > 0:
         available = generator(seed, Stream.NODE_DROPOUT, round).random(num_nodes) >= radio.dropout
-    return Link(channels, uplink, downlink, available, radio.budget(num_nodes))
+    return Link(channels, uplink, downlink, available, radio.budget(num_nodes), radio.csi_error)
