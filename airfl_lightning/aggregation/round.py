@@ -47,7 +47,7 @@ class Round:
         nodes, size = values.shape
         self.state.release(values)
         for role, codec in self.codecs.items():
-            self.widths[role] = values.shape[1]
+            self.widths[role] = self.contexts[role].size = values.shape[1]
             shape = (nodes, None if type(codec).decode is not Codec.decode else values.shape[1])
             values = self._call(role, "encode", values, shape).values
         if self.scheme.downlink.relays:
@@ -100,6 +100,7 @@ class Round:
             has_air=self.scheme.uses_radio,
             truth=self.truth,
             relayed=self.scheme.downlink.relays,
+            coded=bool(self.codecs) or (role == "downlink" and self.scheme.server is not None),
             design_context=lambda: self.state.context("design", self.scheme.design),
             empty_estimates=self._empty_estimates,
         )

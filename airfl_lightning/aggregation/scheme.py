@@ -101,7 +101,7 @@ class Scheme(RadioAggregator):
             if value is not None:
                 setattr(self, name, value)
         check_count("seed", self.seed, minimum=0)
-        self._check_stages()
+        self._check_relay()
         return self
 
     @property
@@ -142,19 +142,27 @@ class Scheme(RadioAggregator):
         return any("radio" in stage.uses for stage in self.stages().values())
 
     def check(self, num_nodes: int, rounds: int) -> None:
+        self.check_stages()
         if self.uses_radio:
             super().check(num_nodes, rounds)
 
+    def check_stages(self) -> None:
+        """Let each stage refuse the others, or the settings."""
+        for stage in self.stages().values():
+            stage.check(self)
+
     def check_resynchronisation(self) -> None:
-        self.downlink.check_resynchronisation()
+        for stage in self.stages().values():
+            stage.check_resynchronisation()
 
     def resynchronise(self, bits: int, num_nodes: int, round: int) -> Cost:
         return self.downlink.resynchronise(bits, self.link(num_nodes, round), self.solver)
 
     def aggregate(self, gradients: LocalGradients) -> Aggregate:
+        self.check_stages()
         return Round(self, gradients).run()
 
-    def _check_stages(self) -> None:
+    def _check_relay(self) -> None:
         if not self.downlink.relays:
             return
         advice = "Choose `downlink` analog, digital or ideal."

@@ -8,7 +8,7 @@ A stage may overwrite the tensor that it is given.
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, ClassVar
+from typing import TYPE_CHECKING, Any, ClassVar
 
 from torch import Tensor
 
@@ -19,6 +19,9 @@ from airfl_lightning.wireless.context import Context
 from airfl_lightning.wireless.link import Link
 from airfl_lightning.wireless.rates import Cost, broadcast_cost
 from airfl_lightning.wireless.transceivers import ExpectedError
+
+if TYPE_CHECKING:
+    from airfl_lightning.aggregation.scheme import Scheme
 
 
 @dataclass(eq=False, kw_only=True)
@@ -31,6 +34,8 @@ class LinkContext(Context):
         truth: The true global gradient, for measuring errors only. None where the link's vector
             is not meant to equal it.
         relayed: Whether the downlink takes the antennas' signals.
+        coded: Whether a codec or server made the link's vector, so that its zeros and repeated
+            magnitudes are by design and a digital link may count on them.
         design_context: Gives the context of the link's design.
         empty_estimates: Gives memory `[this rank's nodes, d]` for a downlink to fill.
     """
@@ -39,6 +44,7 @@ class LinkContext(Context):
     has_air: bool
     truth: Tensor | None
     relayed: bool
+    coded: bool
     design_context: Callable[[], Context]
     empty_estimates: Callable[[], Tensor]
 
@@ -66,16 +72,27 @@ class Transfer:
 
 
 class Stage:
-    """What the command line needs to know of any stage."""
+    """What a scheme and the command line need to know of any stage."""
 
     #: The scheme's settings that it depends on: radio, channel, solver or pack.
     uses: ClassVar[tuple[str, ...]] = ()
     #: Options that it makes pointless, which the command line then refuses.
     unused_options: ClassVar[tuple[str, ...]] = ()
+    #: Arguments that a run fills in, each from the option that it names.
+    filled_from: ClassVar[dict[str, str]] = {}
+
+    def check(self, scheme: "Scheme") -> None:
+        """Raise `InputError` if it would give wrong numbers among these stages and settings."""
+
+    def check_resynchronisation(self) -> None:
+        """Raise `InputError` if the server must not hand its model to the nodes."""
 
 
 class Codec(Stage, ABC):
-    """What the nodes send, and how their sum is read."""
+    """What the nodes send, and how their sum is read.
+
+    `context.size` is the length of what `encode` is given: d, or the m of the codec before it.
+    """
 
     @abstractmethod
     def encode(self, values: Tensor, context: Context) -> Tensor:
@@ -92,6 +109,8 @@ class MultipleAccess(Stage, ABC):
     uses: ClassVar[tuple[str, ...]] = ("radio", "channel")
     #: Whether `send` gives a relay the antennas' signals when `context.relayed`.
     can_be_relayed: ClassVar[bool] = False
+    #: Whether it can run on each band by itself, with a slice of the entries.
+    per_band: ClassVar[bool] = True
 
     @abstractmethod
     def send(self, values: Tensor, context: LinkContext) -> Any:
@@ -114,6 +133,8 @@ class Broadcast(Stage, ABC):
     relays: ClassVar[bool] = False
     #: Whether the nodes' errors pile up, so that resynchronising them makes sense.
     drifts: ClassVar[bool] = True
+    #: Whether it can run on each band by itself, with a slice of the entries.
+    per_band: ClassVar[bool] = True
 
     @abstractmethod
     def send(self, vector: Any, context: LinkContext) -> Tensor | Transfer:

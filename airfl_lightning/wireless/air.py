@@ -78,8 +78,8 @@ class Air:
         noise = self._samples(Stream.SERVER_NOISE, range(len(superposed)), superposed)
         return superposed.add(noise, alpha=math.sqrt(self.link.budget.server_noise))
 
-    def upload(self, bits: float) -> None:
-        """Charge each available node a slot for `bits`, at its Shannon rate."""
+    def upload(self, bits: float | Real) -> None:
+        """Charge each available node a slot for `bits` (or its own), at its Shannon rate."""
         self._uploaded = True
         self._digital.append(upload_cost(self.link, bits))
 

@@ -1,5 +1,16 @@
 """The choices of `codec`."""
 
+from airfl_lightning.aggregation.codecs.message_passing import MessagePassing
+from airfl_lightning.aggregation.codecs.projection import Projection
+from airfl_lightning.aggregation.codecs.random_k import RandomK
+from airfl_lightning.aggregation.codecs.sign import Sign
+from airfl_lightning.aggregation.codecs.top_k import TopK
 from airfl_lightning.aggregation.stages import Codec
 
-CODECS: dict[str, type[Codec]] = {}
+CODECS: dict[str, type[Codec]] = {
+    "topk": TopK,
+    "randk": RandomK,
+    "sign": Sign,
+    "projection": Projection,
+    "amp": MessagePassing,
+}

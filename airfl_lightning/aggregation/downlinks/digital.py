@@ -2,7 +2,7 @@
 
 from torch import Tensor
 
-from airfl_lightning.aggregation.quantiser import check_bits, quantise_
+from airfl_lightning.aggregation.quantiser import check_bits, digitise_
 from airfl_lightning.aggregation.stages import Broadcast, LinkContext, Transfer
 from airfl_lightning.core.randomness import Stream
 from airfl_lightning.wireless.noise import NoiseRows
@@ -13,7 +13,8 @@ class DigitalBroadcast(Broadcast):
     """All nodes get the quantised vector, free of error at the slowest one's Shannon rate.
 
     Args:
-        bits: Bits for each entry.
+        bits: Bits for each entry. After a codec or server, a sign takes one, and a sparse vector
+            pays for its other entries and their positions.
     """
 
     drifts = False
@@ -24,7 +25,7 @@ class DigitalBroadcast(Broadcast):
 
     def send(self, vector: Tensor, context: LinkContext) -> Transfer:
         has_news = context.link.available.any() or bool(vector.any())
-        context.air.broadcast(self.bits * len(vector) if has_news else 0)
         dither = NoiseRows(context.seed, Stream.SERVER_QUANTISER, context.round, [0], vector.device)
-        variance = float(quantise_(vector[None], self.bits, dither, 1))
+        variance, size = map(float, digitise_(vector[None], self.bits, dither, 1, context.coded))
+        context.air.broadcast(size if has_news else 0)
         return Transfer(vector, ExpectedError.common(len(context.weights), downlink=variance))

@@ -2,10 +2,10 @@
 
 from torch import Tensor
 
-from airfl_lightning.aggregation.quantiser import check_bits, quantise_
+from airfl_lightning.aggregation.quantiser import check_bits, digitise_
 from airfl_lightning.aggregation.stages import LinkContext, MultipleAccess, Transfer
 from airfl_lightning.core.randomness import Stream
-from airfl_lightning.core.tensors import mean_square_distance
+from airfl_lightning.core.tensors import mean_square_distance, to_numpy
 from airfl_lightning.wireless.noise import NoiseRows
 from airfl_lightning.wireless.transceivers import ExpectedError
 
@@ -14,7 +14,8 @@ class DigitalUplink(MultipleAccess):
     """Nodes take turns to send quantised vectors, free of error at their Shannon rates.
 
     Args:
-        bits: Bits for each entry.
+        bits: Bits for each entry. After a codec, a sign takes one, and a sparse vector pays for
+            its other entries and their positions.
     """
 
     def __init__(self, bits: int = 4) -> None:
@@ -29,8 +30,8 @@ class DigitalUplink(MultipleAccess):
         dither = NoiseRows(
             context.seed, Stream.NODE_QUANTISER, context.round, shard.nodes, values.device
         )
-        variances = quantise_(values, self.bits, dither, shard.num_nodes)
-        context.air.upload(self.bits * values.shape[1])
+        variances, sizes = digitise_(values, self.bits, dither, shard.num_nodes, context.coded)
+        context.air.upload(to_numpy(shard.gather(sizes)))
         estimate = shard.sum(mix @ values)
         if context.truth is None:
             return Transfer(estimate)

@@ -1,6 +1,7 @@
 """Transceiver designs: from channel estimates and gradient statistics to b, M and a."""
 
 from airfl_lightning.wireless.designs.device_selection import DeviceSelection
+from airfl_lightning.wireless.designs.energy_budget import EnergyBudget
 from airfl_lightning.wireless.designs.fade_aware import FadeAware
 from airfl_lightning.wireless.designs.power_control import PowerControl
 from airfl_lightning.wireless.designs.problem import Design, DesignProblem, Uplink
@@ -15,6 +16,7 @@ DESIGNS: dict[str, type[Design]] = {
         TruncatedInversion,
         PowerControl,
         DeviceSelection,
+        EnergyBudget,
         UplinkOnly,
     )
 }
@@ -24,6 +26,7 @@ __all__ = [
     "Design",
     "DesignProblem",
     "DeviceSelection",
+    "EnergyBudget",
     "FadeAware",
     "PowerControl",
     "TruncatedInversion",

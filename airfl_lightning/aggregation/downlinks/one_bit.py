@@ -1,0 +1,18 @@
+"""The noisy one-bit broadcast."""
+
+from torch import Tensor
+
+from airfl_lightning.aggregation.downlinks.analog import broadcast
+from airfl_lightning.aggregation.stages import Broadcast, LinkContext
+
+
+class OneBitBroadcast(Broadcast):
+    """The server sends the signs of its vector without a code, and each node decides each sign.
+
+    With balanced signs a node errs with probability Q(sqrt(2 SNR)), or Q(sqrt(SNR)) if packed.
+    """
+
+    uses = ("radio", "channel", "solver", "pack")
+
+    def send(self, vector: Tensor, context: LinkContext) -> Tensor:
+        return broadcast(vector.sign(), context).values.sign_()
