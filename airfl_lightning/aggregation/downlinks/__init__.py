@@ -3,6 +3,7 @@
 from airfl_lightning.aggregation.downlinks.analog import AnalogBroadcast
 from airfl_lightning.aggregation.downlinks.digital import DigitalBroadcast
 from airfl_lightning.aggregation.downlinks.ideal import IdealBroadcast
+from airfl_lightning.aggregation.downlinks.one_bit import OneBitBroadcast
 from airfl_lightning.aggregation.downlinks.relay import Relay
 from airfl_lightning.aggregation.stages import Broadcast
 
@@ -11,4 +12,5 @@ DOWNLINKS: dict[str, type[Broadcast]] = {
     "analog": AnalogBroadcast,
     "digital": DigitalBroadcast,
     "ideal": IdealBroadcast,
+    "one_bit": OneBitBroadcast,
 }

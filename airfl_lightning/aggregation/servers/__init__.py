@@ -1,5 +1,6 @@
 """The choices of `server`."""
 
+from airfl_lightning.aggregation.servers.vote import Vote
 from airfl_lightning.aggregation.stages import Server
 
-SERVERS: dict[str, type[Server]] = {}
+SERVERS: dict[str, type[Server]] = {"vote": Vote}
