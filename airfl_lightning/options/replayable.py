@@ -3,13 +3,20 @@
 from collections.abc import Mapping
 from contextlib import suppress
 from functools import partial
+from numbers import Real
 from typing import Any
 
 from airfl_lightning.core.errors import InputError
 from airfl_lightning.core.imports import import_path
 from airfl_lightning.options.config_file import FileOptions, flatten
 from airfl_lightning.options.object_checksum import object_checksums
-from airfl_lightning.options.python_object import NAMING_CODE, PythonObject, capture, objects_in
+from airfl_lightning.options.python_object import (
+    NAMING_CODE,
+    PythonObject,
+    capture,
+    loaded,
+    objects_in,
+)
 from airfl_lightning.options.sections import (
     AGGREGATOR_PARTS,
     FILLED,
@@ -18,7 +25,7 @@ from airfl_lightning.options.sections import (
     full_name,
     target,
 )
-from airfl_lightning.options.signatures import REQUIRED, signature
+from airfl_lightning.options.signatures import REQUIRED, Argument, signature
 
 # What a section's name means when it is given an object of another kind.
 _MAIN_OPTION = {"model": "model.network", "data": "data.dataset"}
@@ -51,7 +58,10 @@ def _spelt_out(name: str, value: Any) -> dict[str, Any]:
         return {name: (name in PLUGINS and _choice(name, value.kind)) or value}
     given = value.load()
     if isinstance(given, partial) and not given.args:
-        keywords = {full_name(name, key): argument for key, argument in given.keywords.items()}
+        keywords = {
+            full_name(name, key): _faithful(given.func, key, argument)
+            for key, argument in given.keywords.items()
+        }
         return as_options({name: given.func} | keywords)
     with suppress(Exception):  # A user's constructor can fail in any way.
         fits = name in PLUGINS or value.kind is target(name)
@@ -102,12 +112,23 @@ def _rebuilt_from(prefix: str, given: Any) -> dict[str, Any] | None:
     options = {} if prefix in SECTIONS else {prefix: _choice(prefix, kind) or capture(kind)}
     for name, value in arguments.items():
         if name not in filled or full_name(prefix, name) in PLUGINS:
-            options |= _spelt_out(full_name(prefix, name), value)
+            options |= _spelt_out(full_name(prefix, name), _faithful(kind, name, value))
         elif name in ("seed", *AGGREGATOR_PARTS):
             options |= _spelt_out(name, value)
         else:  # A scheme's own stages.
             return None
     return options
+
+
+def _faithful(code: Any, name: str, value: Any) -> Any:
+    """An argument, kept whole if as an option it would come back changed: an array as a list."""
+    if isinstance(value, str | Real | None) or code.__module__.startswith("airfl_lightning."):
+        return value
+    with suppress(InputError):
+        argument = signature(code).arguments.get(name, Argument())
+        if _same(loaded(name, argument.convert(name, capture(value))), value):
+            return value
+    return PythonObject.of(value)
 
 
 def _is_object(value: Any) -> bool:

@@ -84,7 +84,12 @@ def with_defaults(saved: Options, names: Collection[str]) -> Options:
                     if name in names:
                         with suppress(TypeError):
                             gained[name] = plain(argument.default)
-    return gained | saved
+    unused: set[str] = set()
+    if "aggregator" in saved:
+        with suppress(InputError):
+            unused = unused_options(saved)
+    # Earlier releases saved some that had no effect.
+    return {name: value for name, value in (gained | saved).items() if name not in unused}
 
 
 def build(options: Options, prefix: str, **filled: Any) -> Any:

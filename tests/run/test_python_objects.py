@@ -21,7 +21,14 @@ from torch.utils.data import TensorDataset
 
 from airfl_lightning.aggregation import AirComp, Codec, Scheme, Server
 from airfl_lightning.core.errors import InputError
-from airfl_lightning.options import capture, from_keywords, python_objects, read_config, resolve
+from airfl_lightning.options import (
+    build,
+    capture,
+    from_keywords,
+    python_objects,
+    read_config,
+    resolve,
+)
 from airfl_lightning.run import load_replica, train
 from airfl_lightning.wireless import FadeAware, Radio, Rayleigh, Rician
 
@@ -224,6 +231,16 @@ def test_resuming_notices_other_objects_and_edited_cells(run, notebook):
     go(out="whole", rounds=4, accept_edits=True)
     (edit,) = go(out="whole", rounds=5).summary["accepted_edits"]
     assert (edit["option"], edit["round"]) == ("design", 3)
+
+
+@pytest.mark.parametrize("factor", [np.ones(2), (1, 2), {"a": (1,)}, "text", [1.5], len])
+def test_an_argument_arrives_as_it_was_given(factor, notebook):
+    class Untyped(notebook.Scaled):
+        def __init__(self, factor=None):
+            self.factor = factor
+
+    for design in (Untyped(factor), functools.partial(Untyped, factor=factor)):
+        assert repr(build(resolve({"design": design}), "design").factor) == repr(factor)
 
 
 def test_identities():
