@@ -1,11 +1,24 @@
 """The Lightning side: the module of replicas, and the callbacks that aggregate and test them."""
 
-from airfl_lightning.learning.callback import AirCompCallback
-from airfl_lightning.learning.model import FederatedModel
+from typing import TYPE_CHECKING
+
+from airfl_lightning.core.lazy import lazy_names
 from airfl_lightning.learning.networks import NETWORKS
 from airfl_lightning.learning.recipe import Recipe
-from airfl_lightning.learning.strategy import NodeShardingStrategy
-from airfl_lightning.learning.tester import ReplicaTester
+
+if TYPE_CHECKING:
+    from airfl_lightning.learning.callback import AirCompCallback
+    from airfl_lightning.learning.model import FederatedModel
+    from airfl_lightning.learning.strategy import NodeShardingStrategy
+    from airfl_lightning.learning.tester import ReplicaTester
+else:
+    __getattr__ = lazy_names(
+        __name__,
+        AirCompCallback="callback",
+        FederatedModel="model",
+        NodeShardingStrategy="strategy",
+        ReplicaTester="tester",
+    )
 
 __all__ = [
     "NETWORKS",

@@ -1,6 +1,9 @@
 """The Lightning strategy that splits the edge nodes over ranks."""
 
+from lightning_fabric.utilities.imports import _IS_INTERACTIVE
 from pytorch_lightning.strategies import DDPStrategy
+
+from airfl_lightning.core.errors import InputError
 
 
 class NodeShardingStrategy(DDPStrategy):
@@ -12,3 +15,15 @@ class NodeShardingStrategy(DDPStrategy):
 
     def configure_ddp(self) -> None:
         """Leave the module as it is."""
+
+    def _configure_launcher(self) -> None:
+        # In a notebook Lightning would advise ddp_notebook, which mixes the nodes.
+        if not _IS_INTERACTIVE or self._start_method == "fork":
+            super()._configure_launcher()
+        elif not (
+            self.cluster_environment and self.cluster_environment.creates_processes_externally
+        ):
+            raise InputError(
+                'In a notebook, use NodeShardingStrategy(start_method="fork"), or '
+                "airfl_lightning.train(devices=2), which starts its own ranks."
+            )

@@ -9,7 +9,7 @@ from typing import Any
 import docstring_parser
 
 from airfl_lightning.options.resolve import arguments_of
-from airfl_lightning.options.sections import PLUGINS, PREFIXES, canonical_choice, target
+from airfl_lightning.options.sections import PLUGINS, PREFIXES, canonical_choice, declaration
 from airfl_lightning.options.signatures import REQUIRED
 
 _HEAD = """\
@@ -44,7 +44,7 @@ def help_text(given: Mapping[str, Any]) -> str:
             choices = ", ".join(PLUGINS[prefix].built_in())
             about = f"{choices}, or module.Name or file.py:Name. {_STAGES.get(prefix, '')}"
             lines.append(_entry(prefix, choice or "(the aggregator's)", about.lstrip(", ")))
-        function = target(prefix, choice)
+        function = declaration(prefix, choice)
         descriptions = _descriptions(function)
         for name, argument in arguments_of(prefix, function).items():
             default = argument.default

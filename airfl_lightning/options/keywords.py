@@ -5,7 +5,7 @@ from typing import Any
 
 from airfl_lightning.core.errors import InputError
 from airfl_lightning.options.resolve import arguments_of
-from airfl_lightning.options.sections import PLUGINS, SECTIONS, target
+from airfl_lightning.options.sections import PLUGINS, SECTIONS, declaration
 
 
 def from_keywords(keywords: Mapping[str, Any]) -> dict[str, Any]:
@@ -17,7 +17,7 @@ def from_keywords(keywords: Mapping[str, Any]) -> dict[str, Any]:
     if not keywords:
         return {}
     names = [*SECTIONS, *PLUGINS]
-    names += [name for prefix in SECTIONS for name in arguments_of(prefix, target(prefix))]
+    names += [name for prefix in SECTIONS for name in arguments_of(prefix, declaration(prefix))]
     # The first wins, so that `num_nodes` counts edge nodes and not Lightning's machines.
     short = {name.rpartition(".")[2]: name for name in reversed(names)}
     short |= {name: name for name in names}

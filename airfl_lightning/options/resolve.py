@@ -19,6 +19,7 @@ from airfl_lightning.options.sections import (
     PREFIXES,
     STAGES,
     canonical_choice,
+    declaration,
     full_name,
     owner,
     target,
@@ -78,9 +79,8 @@ def with_defaults(saved: Options, names: Collection[str]) -> Options:
     for prefix in {owner(name) for name in names if name not in saved}:
         if prefix in saved or (prefix not in PLUGINS and prefix in map(owner, saved)):
             with suppress(InputError):  # A user's class may be gone.
-                for name, argument in arguments_of(
-                    prefix, target(prefix, saved.get(prefix))
-                ).items():
+                function = declaration(prefix, saved.get(prefix))
+                for name, argument in arguments_of(prefix, function).items():
                     if name in names:
                         with suppress(TypeError):
                             gained[name] = plain(argument.default)
@@ -150,7 +150,7 @@ def _resolve_section(prefix: str, mine: Options, given: Options) -> Options:
     mine = dict(mine)
     if prefix in PLUGINS:
         options[prefix] = mine.pop(prefix, PLUGINS[prefix].default)
-    function = target(prefix, options.get(prefix))
+    function = declaration(prefix, options.get(prefix))
     arguments = arguments_of(prefix, function)
     for name, argument in arguments.items():
         with suppress(TypeError):  # A default such as a class stays with its constructor.
@@ -229,7 +229,7 @@ def _unknown(name: str, prefix: str, section: Options, given: Options) -> InputE
         return InputError(f"--{prefix} {section[prefix]} has no --{name} (it has {own}).{hint}")
     known = [*PLUGINS, "config", "print_config", "help"]
     for other in PREFIXES:
-        known += arguments_of(other, target(other, given.get(other) if other in PLUGINS else None))
+        known += arguments_of(other, declaration(other, given.get(other)))
     close = [option for option in known if option.endswith(f".{name.rpartition('.')[2]}")]
     close = close or difflib.get_close_matches(name, known, n=1)
     hint = f"Did you mean --{close[0]}?" if close else "See --help."

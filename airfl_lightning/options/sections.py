@@ -42,6 +42,8 @@ SECTIONS = {
     "radio": "wireless.Radio",
     "trainer": "options.settings.TrainerSettings",
 }
+# Bases that declare a section's options, and that load without Lightning.
+_DECLARED_BY = {"data": "data.partitioned.PartitionedData"}
 PLUGINS = {
     "data.partition": Plugin("data", "PARTITIONERS", "Partitioner", "shards"),
     "model.network": Plugin("learning", "NETWORKS", None, "linear"),
@@ -137,6 +139,11 @@ def target(prefix: str, choice: Any = None) -> Callable[..., Any]:
     if isinstance(choice, PythonObject) and choice.is_instance:
         return maker(choice, as_class=plugin.base is not None)
     return found
+
+
+def declaration(prefix: str, choice: Any = None) -> Callable[..., Any]:
+    """`target`, or a base with the same arguments that is quicker to import."""
+    return _ours(_DECLARED_BY[prefix]) if prefix in _DECLARED_BY else target(prefix, choice)
 
 
 def _find(prefix: str, choice: str) -> Any:

@@ -1,5 +1,6 @@
 """The options of the run itself, and those of Lightning's Trainer that are safe to set."""
 
+import difflib
 import inspect
 import re
 from dataclasses import dataclass
@@ -145,6 +146,8 @@ class TrainerSettings:
 
 def accepts_fixed(name: str, value: Any) -> bool:
     """Whether a Trainer option asks for what happens anyway; raises if it asks for more."""
+    if difflib.get_close_matches(name, TrainerSettings.__annotations__, cutoff=0.8):
+        return False  # None of Lightning's is that close, so a slip need not wait for its import.
     from pytorch_lightning import Trainer
 
     from airfl_lightning.learning.guards import CORRUPTING

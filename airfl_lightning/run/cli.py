@@ -15,11 +15,12 @@ def main(argv: Sequence[str]) -> int:
 
         print(help_text({name: value for layer in layers for name, value in layer.items()}))
         return 0
+    if not isinstance(wants_config, bool):
+        raise InputError("--print_config takes no value.")
+    with naming_files(layers):
+        options = resolve(*layers)  # A mistake is refused before the wait for Lightning.
     if wants_config:
-        if wants_config is not True:
-            raise InputError("--print_config takes no value.")
-        with naming_files(layers):
-            print(to_yaml(resolve(*layers)), end="")
+        print(to_yaml(options), end="")
         return 0
     from airfl_lightning.run.training import train
 

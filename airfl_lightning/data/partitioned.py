@@ -1,0 +1,283 @@
+"""Loading a data set and sharing it out. Needs no Lightning, so `--help` can read its options."""
+
+from dataclasses import dataclass, replace
+from typing import Any, Literal
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from torch import Tensor
+
+from airfl_lightning.core import limits
+from airfl_lightning.core.errors import InputError, SimulationError, check_count, check_number
+from airfl_lightning.core.randomness import Stream, generator
+from airfl_lightning.data.arrays import DataArrays, Layout, float_inputs
+from airfl_lightning.data.layout import lay_out
+from airfl_lightning.data.partitions import (
+    Indices,
+    Partitioner,
+    ShardPartition,
+    checked_split,
+    split_by_user,
+)
+from airfl_lightning.data.reading import ChannelAxis, Column, Columns, InputKind, Reading, TaskName
+from airfl_lightning.data.shards import Shards
+from airfl_lightning.data.sources import SAMPLE, Loaded, Source
+
+
+@dataclass(frozen=True, eq=False)
+class DataSummary:
+    """What a run trains on.
+
+    Attributes:
+        dataset: The `dataset` value that names the data really used: never `auto`, and
+            absolute for files. It is `in-memory` for data sets passed from Python.
+        notice: One sentence that tells the user what is used.
+        is_sample: Whether this is the embedded MNIST sample.
+        input_shape: One sample's shape; `[C, H, W]` for images.
+        num_classes: None unless the task is classification.
+        num_outputs: The number of classes, or the width of any other target.
+        shard_sizes: Training samples a node, `[K]`.
+        label_counts: `[K, classes]`, or None unless the task is classification.
+        num_test: The number of test samples.
+        fingerprint: A checksum of the inputs and targets, whatever the partition.
+        task: classification, multilabel or regression.
+    """
+
+    dataset: str
+    notice: str
+    is_sample: bool
+    input_shape: tuple[int, ...]
+    num_classes: int | None
+    num_outputs: int
+    shard_sizes: NDArray[np.int64]
+    label_counts: NDArray[np.int64] | None
+    num_test: int
+    fingerprint: str
+    task: str = "classification"
+
+
+class PartitionedData:
+    """A data set shared out among the edge nodes.
+
+    Args:
+        dataset: auto (MNIST, or its embedded sample if MNIST cannot be had), mnist, mnist-sample,
+            fashion-mnist, cifar10, the path of an .npz, .csv or .tsv file or of a folder of images,
+            or the import path of your own Dataset class or function.
+        dir: Folder in which data sets are looked for and downloads are kept. By default
+            AIRFL_DATA_DIR, or else the user's cache folder.
+        download: Whether a missing data set may be downloaded.
+        num_nodes: Number of edge nodes, K.
+        partition: How samples are shared out. By default one label-sorted shard a node.
+        batch_size: Samples each node draws for a local step. By default its whole shard.
+        standardise: Shift and scale inputs to zero mean and unit variance. Otherwise pixels lie
+            between 0 and 1.
+        dataset_args: Keyword arguments for your own Dataset class or function.
+        seed: Seed of the partition and the mini-batches.
+        validation: Hold this share of the training data out of the shards, and test on it
+            instead of the test set. For tuning.
+        input_kind: What your inputs are. Pixels are divided by 255, and ids reach the network
+            as unscaled integers.
+        channel_axis: Whether the channels of your samples come first or last.
+        task: What your targets are for. Multilabel targets are rows of 0 and 1.
+        label: The columns of a table, or keys of dict items, that hold the target. By default a
+            table's last. Columns are named, or counted from 1.
+        features: Those that hold the input. By default all others of a table.
+        ignore: Columns of a table to leave out.
+        user: The column, key or .npz array of user ids. Each node then holds one user's samples.
+        pool_users: Share the samples out by `partition`, whoever they belong to.
+        test_share: The share that becomes the test set, for data without one. By default 0.2.
+        header: Whether a table has a row of names. By default that is told from its rows.
+        decimal: A table's decimal mark.
+        image_size: Scale and crop the images of a folder to squares of this side.
+    """
+
+    def __init__(
+        self,
+        dataset: str = "auto",
+        dir: str | None = None,
+        download: bool = True,
+        num_nodes: int = 20,
+        partition: Partitioner | None = None,
+        batch_size: int | None = None,
+        standardise: bool = True,
+        dataset_args: dict[str, Any] | None = None,
+        seed: int = 0,
+        validation: float | None = None,
+        *,
+        input_kind: InputKind = "auto",
+        channel_axis: ChannelAxis = "auto",
+        task: TaskName = "auto",
+        label: Columns = None,
+        features: Columns = None,
+        ignore: Columns = None,
+        user: Column | None = None,
+        pool_users: bool = False,
+        test_share: float | None = None,
+        header: bool | None = None,
+        decimal: Literal["auto", "point", "comma"] = "auto",
+        image_size: int | None = None,
+    ) -> None:
+        super().__init__()
+        check_count("num_nodes", num_nodes)
+        limits.NODES.check("num_nodes", num_nodes)
+        check_count("seed", seed, minimum=0)
+        if batch_size is not None:
+            check_count("batch_size", batch_size)
+        if validation is not None:
+            check_number("validation", validation, above=0, below=1)
+        for name, flag in {"download": download, "standardise": standardise}.items():
+            if not isinstance(flag, bool):
+                raise InputError(f"`{name}` must be true or false, not {flag!r}.")
+        if partition is not None and not isinstance(partition, Partitioner):
+            raise InputError(f"`partition` must be a Partitioner object, not {partition!r}.")
+        self.num_nodes = num_nodes
+        self.partition = ShardPartition() if partition is None else partition
+        self.batch_size = batch_size
+        self.standardise = standardise
+        self.seed = seed
+        reading = Reading(
+            *(input_kind, channel_axis, task, label, features, ignore, user, pool_users),
+            *(test_share, header, decimal, image_size),
+        )
+        self._source = Source(dataset, dir, download, dataset_args, seed, validation, reading)
+        self._loaded: Loaded | None = None
+        self._corrections: dict[str, Any] = {}
+        self._summary: DataSummary | None = None
+        self._parts: list[Indices] = []
+
+    def describe(self) -> DataSummary:
+        """Load and partition the data, once. Needs no Trainer and builds no float copy."""
+        if self._summary is None:
+            self._loaded = self._source.load()
+            self._parts = self._split(self._loaded.arrays)
+            self._summary = self._summarise(self._loaded)
+            # Loading again must find this data, even if MNIST has appeared since a fallback.
+            self._source.dataset = self._loaded.dataset
+        return self._summary
+
+    @property
+    def layout(self) -> Layout | None:
+        """How a user's own inputs were taken. None for built-in data."""
+        return self._held().arrays.layout
+
+    def correct(self, guess: dict[str, str]) -> None:
+        """Take the inputs as in one of `layout.others`, which suits the network better."""
+        loaded = self._held()
+        self._corrections |= guess
+        self._loaded = self._corrected(loaded, self._corrections)
+        self._summary = self._summarise(self._loaded)
+
+    def examples(
+        self, count: int, dtype: torch.dtype = torch.float32, guess: dict[str, str] | None = None
+    ) -> Tensor:
+        """The first few training inputs as the network gets them, or would after `correct`."""
+        loaded = self._corrected(self._held(), self._corrections | guess) if guess else self._held()
+        stored = loaded.arrays.train_inputs
+        return self._inputs(loaded.arrays, stored, np.arange(count) % len(stored), "cpu", dtype)
+
+    def extreme_ids(self) -> Tensor | None:
+        """For ids, two inputs that hold the least and the greatest id at each position."""
+        arrays = self._held().arrays
+        if arrays.input_kind != "ids":
+            return None
+        splits = (arrays.train_inputs, arrays.test_inputs)
+        ends = [pick([pick(ids, axis=0) for ids in splits], axis=0) for pick in (np.min, np.max)]
+        return torch.from_numpy(np.stack(ends).astype(np.int64))
+
+    def shards(
+        self, nodes: range, device: torch.device | str = "cpu", dtype: torch.dtype = torch.float32
+    ) -> Shards:
+        """The given consecutive nodes' samples and the test set, as tensors on `device`."""
+        if nodes.step != 1 or not 0 <= nodes.start < nodes.stop <= self.num_nodes:
+            raise InputError(f"{nodes} is not a block of the {self.num_nodes} nodes.")
+        summary, arrays = self.describe(), self._held().arrays
+        rows = np.concatenate(self._parts[nodes.start : nodes.stop])
+
+        def targets(values: NDArray) -> Tensor:
+            kind = dtype if summary.num_classes is None else torch.int64
+            return torch.tensor(values, dtype=kind, device=device)
+
+        return Shards(
+            nodes,
+            summary.shard_sizes,
+            self._inputs(arrays, arrays.train_inputs, rows, device, dtype),
+            targets(arrays.train_targets[rows]),
+            self._inputs(arrays, arrays.test_inputs, np.arange(summary.num_test), device, dtype),
+            targets(arrays.test_targets),
+            self.batch_size,
+            self.seed,
+        )
+
+    def _held(self) -> Loaded:
+        fingerprint = self.describe().fingerprint
+        if self._loaded is None:
+            loaded = self._corrected(self._source.load(), self._corrections)
+            if loaded.arrays.fingerprint != fingerprint:
+                raise SimulationError(f"{self._source.dataset} has changed since it was read.")
+            self._loaded = loaded
+        return self._loaded
+
+    def _corrected(self, loaded: Loaded, corrections: dict[str, Any]) -> Loaded:
+        if not corrections:
+            return loaded
+        reading = replace(self._source.reading, **corrections)
+        return replace(
+            loaded, arrays=lay_out(loaded.arrays, reading.input_kind, reading.channel_axis)
+        )
+
+    def _inputs(
+        self,
+        arrays: DataArrays,
+        stored: NDArray,
+        rows: Indices,
+        device: torch.device | str,
+        dtype: torch.dtype,
+    ) -> Tensor:
+        if arrays.input_kind == "ids":
+            return torch.from_numpy(stored[rows].astype(np.int64, copy=False)).to(device)
+        moments = arrays.moments if self.standardise else None
+        return float_inputs(stored, rows, moments, device, dtype, arrays.input_kind == "pixels")
+
+    def _keeps_users(self, arrays: DataArrays) -> bool:
+        is_default = type(self.partition) is ShardPartition and self.partition.per_node == 1
+        return arrays.train_users is not None and is_default and not self._source.reading.pool_users
+
+    def _split(self, arrays: DataArrays) -> list[Indices]:
+        if arrays.train_users is not None and self._keeps_users(arrays):
+            return split_by_user(arrays.train_users, self.num_nodes)
+        rng = generator(self.seed, Stream.PARTITION)
+        return checked_split(self.partition, arrays.train_targets, self.num_nodes, rng)
+
+    def _summarise(self, loaded: Loaded) -> DataSummary:
+        for name, value in self._corrections.items():
+            loaded = loaded.noting(f"`{name}` is taken as {value}, to suit the network")
+        if (users := loaded.arrays.train_users) is not None:
+            fate = "pooled and shared out by `partition`"
+            if self._keeps_users(loaded.arrays):
+                is_one_each = users.max() + 1 == self.num_nodes
+                fate = "one to a node" if is_one_each else "dealt whole to `num_nodes` nodes"
+            loaded = loaded.noting(f"the {users.max() + 1:,} users are {fate}")
+        return _summarise(loaded, self._parts)
+
+
+def _summarise(loaded: Loaded, parts: list[Indices]) -> DataSummary:
+    arrays = loaded.arrays
+    classes, targets = arrays.num_classes, arrays.train_targets
+    sizes = np.array([len(part) for part in parts], np.int64)
+    counts = None
+    if classes is not None:
+        counts = np.stack([np.bincount(targets[part], minlength=classes) for part in parts])
+    return DataSummary(
+        dataset=loaded.dataset,
+        notice=loaded.notice,
+        is_sample=loaded.dataset == SAMPLE,
+        input_shape=arrays.train_inputs.shape[1:],
+        num_classes=classes,
+        num_outputs=targets.shape[1] if classes is None else classes,
+        shard_sizes=sizes,
+        label_counts=counts,
+        num_test=len(arrays.test_targets),
+        fingerprint=arrays.fingerprint,
+        task=arrays.task,
+    )
