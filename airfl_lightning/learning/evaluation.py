@@ -28,7 +28,7 @@ def evaluate(
     task: Task | None = None,
 ) -> dict[str, Tensor]:
     """Each replica's mean `loss`, and its task's metrics."""
-    task = task or Task.usual_for(targets)
+    task = (task or Task.usual_for(targets)).in_testing()
     replicas.eval()
     group = min(plan.group_size(replicas, _MIN_SAMPLES), _MAX_GROUP, replicas.count)
     samples = workspace_bytes(replicas) // (group * plan.bytes_per_sample)

@@ -5,17 +5,18 @@ The choice never rests on timing, so a run repeats bit for bit.
 
 import warnings
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass
 
 import torch
 from torch import Tensor, nn
+from torch.autograd.graph import disable_saved_tensors_hooks
 
 from airfl_lightning.core.errors import InputError
 from airfl_lightning.core.memory import ran_out_of_memory
 from airfl_lightning.core.seeding import seeded_torch
 from airfl_lightning.learning.modules import may_write_to_inputs
-from airfl_lightning.learning.replicas import Execution, Replicas, select
+from airfl_lightning.learning.replicas import NO_CHECKPOINTS, Execution, Replicas, select
 
 _MEBIBYTE = 2**20
 _COPIED_BYTES = 2**25
@@ -89,9 +90,11 @@ def plan_execution(
     return ExecutionPlan("loop", bytes_per_sample, copied_bytes)
 
 
-def trial_outputs(network: nn.Module, samples: Tensor, failure: str = "") -> Tensor:
-    """What a replica gives in training, with its graph. `failure` opens the message if it fails."""
-    one = Replicas(network, 1).train()
+def trial_outputs(
+    network: nn.Module, samples: Tensor, failure: str = "", training: bool = True
+) -> Tensor:
+    """What a replica gives, with its graph. `failure` opens the message if it fails."""
+    one = Replicas(network, 1).train(training)
     with blaming(failure or _fails_on(samples)), seeded_torch(0), torch.enable_grad():
         outputs: Tensor = one(one.weights, one.statistics, samples.clone(), True, "loop")[0]
     return outputs
@@ -124,8 +127,8 @@ def _measure(network: nn.Module, samples: Tensor, num_outputs: int) -> int:
         return tensor
 
     # A gradient that reaches these has gone round the replica's own weights.
-    bypassed = [(name, one.template.get_parameter(name).requires_grad_()) for name in weights]
-    bypassed += [(name, network.get_parameter(name)) for name in weights]
+    bypassed = [(n, p.requires_grad_()) for n, p in one.template.named_parameters() if n in weights]
+    bypassed += [(n, p) for n, p in network.named_parameters() if n in weights]
     with (
         blaming(_fails_on(samples)),
         torch.enable_grad(),
@@ -164,7 +167,9 @@ def _try_path(network: nn.Module, samples: Tensor, execution: Execution) -> None
     ):
         raise ValueError("vmap keeps the gradient off an embedding's padding for one node only.")
     replicas = Replicas(network, counts[0])
-    with warnings.catch_warnings():
+    # Also when alone: some networks checkpoint only outside vmap, and would differ by group.
+    unhooked = nullcontext() if execution == "loop" else disable_saved_tensors_hooks(NO_CHECKPOINTS)
+    with warnings.catch_warnings(), unhooked:
         warnings.filterwarnings("error", message=".*batching rule.*")  # A slow loop in disguise.
         for count in (counts[0], *counts):
             weights, statistics = (

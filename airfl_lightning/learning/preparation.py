@@ -1,5 +1,7 @@
 """Trying a network on the data, so that whatever would fail does so before round 1."""
 
+from dataclasses import replace
+
 import torch
 from torch import Tensor, nn
 
@@ -12,7 +14,7 @@ from airfl_lightning.learning.inputs import match_inputs
 from airfl_lightning.learning.plan import ExecutionPlan, blaming, plan_execution, trial_outputs
 from airfl_lightning.learning.recipe import Recipe
 from airfl_lightning.learning.replicas import Replicas, select
-from airfl_lightning.learning.tasks import Task
+from airfl_lightning.learning.tasks import Task, ends_in_sigmoid
 
 
 def prepare(
@@ -42,6 +44,9 @@ def prepare(
     wanted = None if recipe.execution == "auto" else recipe.execution
     plan = plan_execution(network, samples, width, wanted)
     task = Task.of(summary, outputs, recipe.make_loss())
+    if task.kind in ("binary", "multilabel"):
+        tested = trial_outputs(network, samples, training=False)
+        task = replace(task, adds_sigmoid_in_testing=ends_in_sigmoid(tested))
     if task.own_loss is not None:
         _try_loss(task, outputs.detach()[None])
     for penalty in recipe.make_penalties():

@@ -15,6 +15,7 @@ from airfl_lightning.learning.modules import State as State
 from airfl_lightning.learning.modules import copy_module, holding, scores
 
 Execution = Literal["batched", "vmap", "loop"]
+NO_CHECKPOINTS = "Checkpointed layers cannot run under vmap."
 
 
 class Replicas(nn.Module):
@@ -39,7 +40,9 @@ class Replicas(nn.Module):
         self.stacked = nn.ParameterList(_repeat(p, count) for p in trainable.values())
         for index, buffer in enumerate(network.buffers()):
             self.register_buffer(f"buffer{index}", _repeat(buffer, count))
-        self.template = copy_module(network).requires_grad_(False)
+        self.template = copy_module(network)
+        for parameter in self.template.parameters():  # A scripted module has no requires_grad_.
+            parameter.detach_()
         for layer in self.template.modules():
             if isinstance(layer, nn.Embedding | nn.EmbeddingBag):
                 layer.sparse = False  # The same gradient, in the form that it is sent in.
@@ -68,11 +71,12 @@ class Replicas(nn.Module):
     def extract(self, row: int) -> nn.Module:
         """An independent copy of one replica, as a plain module in evaluation mode."""
         network = copy_module(self.template)
+        own = dict(network.named_parameters()) | dict(network.named_buffers())
         with torch.no_grad():
             for name, weight in self.weights.items():
-                network.get_parameter(name).copy_(weight[row]).requires_grad_()
+                own[name].copy_(weight[row]).requires_grad_()
             for name, statistic in self.statistics.items():
-                network.get_buffer(name).copy_(statistic[row])
+                own[name].copy_(statistic[row])
         return network.eval()
 
     def forward(
@@ -93,7 +97,7 @@ class Replicas(nn.Module):
         state = weights | statistics
         with fast_linear_layers(self.template) if execution == "batched" else nullcontext():
             if len(next(iter(weights.values()))) > 1:
-                with disable_saved_tensors_hooks("Checkpointed layers cannot run under vmap."):
+                with disable_saved_tensors_hooks(NO_CHECKPOINTS):
                     outputs = vmap(self._call, in_dims=(0, None if shared else 0))(state, inputs)
                 yield outputs
             else:

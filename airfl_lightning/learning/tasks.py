@@ -1,7 +1,7 @@
 """What the networks' outputs mean: their loss, and the figures that a test reports."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Literal
 
 import torch
@@ -25,11 +25,13 @@ class Task:
         kind: Binary is two classes told apart by one output.
         own_loss: The user's `loss(outputs, targets)` of one node's batch.
         has_sigmoid: Whether binary or multi-label outputs are probabilities, not logits.
+        adds_sigmoid_in_testing: Whether they are so in evaluation mode only.
     """
 
     kind: Kind
     own_loss: Callable[..., Tensor] | None = None
     has_sigmoid: bool = False
+    adds_sigmoid_in_testing: bool = False
 
     @classmethod
     def usual_for(cls, targets: Tensor) -> "Task":
@@ -43,7 +45,11 @@ class Task:
         if data.task == "classification":
             kind = "binary" if outputs.shape[-1] == 1 else "multiclass"
         wants_sigmoid = isinstance(loss, nn.BCELoss) or loss is functional.binary_cross_entropy
-        return cls(kind, loss, wants_sigmoid or _ends_in_sigmoid(outputs))
+        return cls(kind, loss, wants_sigmoid or ends_in_sigmoid(outputs))
+
+    def in_testing(self) -> "Task":
+        """The task of the network in evaluation mode."""
+        return replace(self, has_sigmoid=self.has_sigmoid or self.adds_sigmoid_in_testing)
 
     def node_losses(self, outputs: Tensor, targets: Tensor) -> Tensor:
         """Each replica's loss on its own batch of `targets`, `[g, n, ...]`."""
@@ -132,7 +138,8 @@ def _in_whole_samples(accuracies: Tensor, count: int) -> Tensor:
     return (accuracies.double() * count).round() / count
 
 
-def _ends_in_sigmoid(outputs: Tensor) -> bool:
+def ends_in_sigmoid(outputs: Tensor) -> bool:
+    """Whether a sigmoid made these outputs, going by their autograd graph."""
     reshaping = (
         "View",
         "Reshape",

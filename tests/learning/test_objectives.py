@@ -64,6 +64,19 @@ def test_binary_and_multi_label(width, ending, compare):
     assert metrics["f1"] == pytest.approx(2 * (found @ targets) / (found.sum() + targets.sum()))
 
 
+class SigmoidInTesting(nn.Module):
+    def forward(self, x):
+        return x if self.training else x.sigmoid()
+
+
+def test_a_sigmoid_in_testing_only_changes_no_figure(data_of, federate):
+    plain, probable = (
+        federate(network(3, *ending)(), data_of(X, FLAGS))[1]
+        for ending in ([], [SigmoidInTesting()])
+    )
+    assert probable == pytest.approx(plain)
+
+
 @pytest.mark.parametrize("scale", [0.3, 1e-4])
 def test_scalar_regression(scale, compare):
     metrics, outputs, targets = compare(

@@ -56,6 +56,13 @@ def recomputing(reentrant, net, x):
     return checkpoint(net.plain, net.first(x), use_reentrant=reentrant)
 
 
+def recomputing_with_gradients(net, x):
+    x = net.first(x)
+    return net.last(
+        checkpoint(net.block, x, use_reentrant=False) if x.requires_grad else net.block(x)
+    )
+
+
 def twice():
     layer = nn.Sequential(nn.Linear(6, 6, bias=False), nn.BatchNorm1d(6), nn.Tanh())
     return nn.Sequential(layer, layer, nn.Linear(6, 3))
@@ -110,6 +117,8 @@ ON_VECTORS = {
     "pruned": partial(wrapped, lambda layer: prune.l1_unstructured(layer, "weight", 0.5)),
     "checkpointed": lambda: Net(partial(recomputing, False)),
     "reentrant checkpoint": lambda: Net(partial(recomputing, True)),
+    "checkpointed if it can be": lambda: Net(recomputing_with_gradients, block=twice()[0]),
+    "scripted": lambda: torch.jit.script(wrapped(lambda layer: layer)),
     "tuple": lambda: Net(lambda net, x: (net.plain(x), x)),
     "dict": lambda: Net(lambda net, x: {"hidden": x, "logits": net.plain(x)}),
     "object": lambda: Net(lambda net, x: SimpleNamespace(logits=net.plain(x))),
@@ -150,7 +159,7 @@ def test_a_network_learns_as_in_plain_pytorch(name, data_of, federate, average_p
         local_steps=2,
     )
     torch.testing.assert_close(model.replica(0).state_dict(), plain.state_dict())
-    if name != "one block twice" and "spectral" not in name:  # Else buffers differ by node.
+    if not list(plain.buffers()):  # Those differ by node.
         loss = cross_entropy(logits(plain(shards.test_inputs.clone())), shards.test_targets)
         assert metrics["loss"] == pytest.approx(loss.item())
         torch.testing.assert_close(
