@@ -11,7 +11,11 @@ from airfl_lightning.options.sections import PLUGINS
 from airfl_lightning.studies.study import Point, Study, value_text
 
 AIRTIME, ENERGY = "total_channel_uses", "total_energy"
+#: The running totals of what a run spends, each with its word.
+SPENT = {AIRTIME: "airtime", ENERGY: "energy", "total_seconds": "time", "total_joules": "energy"}
 _COLUMNS = {
+    "total_seconds": "Airtime (s)",
+    "total_joules": "Energy (J)",
     "round": "Training round",
     "draw": "Channel draw",
     "variant": "Variant",
@@ -47,7 +51,8 @@ def choice_label(option: str, value: Any) -> str:
         return value_text(value)
     choices = value if isinstance(value, list) else [value]
     names = (re.sub(r"^<python |( \w+)?>$", "", value_text(c)) for c in choices if c is not None)
-    return " + ".join(re.split(r"[.:]", name)[-1] for name in names) or f"no {option}"
+    text = " + ".join(re.split(r"[.:]", name)[-1] for name in names) or "none"
+    return {"none": f"no {option}"}.get(text, text) if value is not None else f"default {option}"
 
 
 def value_label(option: str, value: Any, among: Iterable[str] = ()) -> str:
@@ -62,12 +67,8 @@ def value_label(option: str, value: Any, among: Iterable[str] = ()) -> str:
     end = option.rpartition(".")[2]
     stem, _, unit = end.rpartition("_")
     if option in PLUGINS:
-        alike = {option, *others} >= {"uplink", "downlink"} or text in (
-            "analog",
-            "digital",
-            "ideal",
-        )
-        return f"{text} {option}" if alike else text
+        is_link = option in ("uplink", "downlink") and value is not None
+        return f"{text} {option}" if is_link else text
     if option in _COUNTED:
         return f"{text} {_COUNTED[option]}{'s' * (value != 1)}"
     if stem and unit in _UNITS:

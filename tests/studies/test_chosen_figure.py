@@ -76,7 +76,7 @@ def test_a_scheme_looks_the_same_in_every_figure(study):
     assert not any(name.startswith("mse") for name in usual)
     chosen = [airfl.plot(study, "variant", lines="b"), airfl.plot(study, y="my $x^$", lines="b")]
     looks = {"a": set(), "b": set()}
-    for figure in [chosen[1], *(f for name, f in usual.items() if "_vs_" in name)]:
+    for figure in [*chosen, *(f for name, f in usual.items() if "_vs_" in name)]:
         drawn = lines(figure)
         for name, line in drawn.items():
             looks[name[0]].add((line.get_color(), line.get_marker()))

@@ -7,11 +7,12 @@ import numpy as np
 import pandas as pd
 
 from airfl_lightning.core.errors import InputError
+from airfl_lightning.options.sections import PLUGINS
 from airfl_lightning.studies.figures.canvas import Gallery
 from airfl_lightning.studies.figures.charts import are_numbers, draw_chart
 from airfl_lightning.studies.figures.numbers import describe, summarise
 from airfl_lightning.studies.figures.pages import Lines, Page, whole_page
-from airfl_lightning.studies.labels import AIRTIME, ENERGY, Names, axis_label, require_distinct
+from airfl_lightning.studies.labels import SPENT, Names, axis_label, require_distinct
 from airfl_lightning.studies.quantities import Quantity
 from airfl_lightning.studies.tables import StudyTables
 
@@ -31,13 +32,13 @@ class Plotter:
         rows = self.tables.curves[["scheme", "seed", x]].dropna()
         steps = rows.groupby(["scheme", "seed"])[x].diff().dropna()
         grows = (steps >= 0).all() and (steps > 0).any()
-        return x in ("round", AIRTIME, ENERGY) or grows or len(self.tables.results) == 1
+        return x in ("round", *SPENT) or grows or len(self.tables.results) == 1
 
     def over_rounds(self, name: str, page: Page, x: str, y: str) -> None:
         """A point for each round, at the median of x over the seeds."""
         lines, curves = page.lines(self.tables), self.tables.curves
         rows = lines.label(self._rows(curves, curves[x], curves[y]))
-        if x in (AIRTIME, ENERGY):  # Nothing is spent, or logged, before the first round.
+        if x in SPENT:  # Nothing is spent, or logged, before the first round.
             logs_it = rows.groupby("line")["x"].transform("count") > 0
             rows.loc[logs_it & (rows["round"] == 0), "x"] = 0
         rows = rows.dropna(subset=["x", "y"])
@@ -52,7 +53,10 @@ class Plotter:
 
     def over_option(self, name: str, page: Page, option: str, y: Quantity) -> None:
         """A point for each value of a swept option, or for each variant."""
-        lines, trains = page.lines(self.tables, option), self.tables.trains
+        # Schemes side by side keep the look that they have in the other figures.
+        is_alone = not page.free and len(self.tables.study.variants) < 2
+        apart = option == "variant" or (option in PLUGINS and is_alone)
+        lines, trains = page.lines(self.tables, option, apart), self.tables.trains
         of_draws = not trains and y.how is not None and not y.is_stated
         curves = self.tables.curves
         rows = curves if of_draws else y.per_trial(self.tables).rename("y").reset_index()
@@ -155,7 +159,7 @@ def _in_order(numbers: pd.DataFrame, x: str) -> pd.DataFrame:
 def _label(quantity: Quantity) -> str:
     """As in `Final test loss` or `Median uplink SNR (dB)`."""
     text = axis_label(quantity.column)
-    if quantity.how is None or (quantity.column in (AIRTIME, ENERGY) and quantity.how == "last"):
+    if quantity.how is None or (quantity.column in SPENT and quantity.how == "last"):
         return text
     if text != quantity.column and not text[1].isupper():
         text = text[0].lower() + text[1:]

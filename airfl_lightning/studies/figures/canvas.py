@@ -104,7 +104,8 @@ class Gallery:
             canvas = Canvas(figure, axes, missing=missing)
             yield canvas
             if self.is_sample:
-                figure.suptitle(SAMPLE_MARK, fontsize=8, fontweight="bold", color="#a02000")
+                font: dict[str, Any] = {"family": "STIXGeneral", "size": 8, "weight": "bold"}
+                figure.suptitle(SAMPLE_MARK, color="#a02000", **font)
                 figure.set_figheight(figure.get_figheight() + 0.17)
             named = {label: handle for label, handle in canvas.entries.items() if label}
             labels = list(map(canvas.drawable, named))

@@ -11,7 +11,7 @@ import pandas as pd
 from airfl_lightning.studies.figures.canvas import Gallery
 from airfl_lightning.studies.figures.lines import draw_lines
 from airfl_lightning.studies.figures.numbers import is_error
-from airfl_lightning.studies.labels import AIRTIME, ENERGY, axis_label
+from airfl_lightning.studies.labels import AIRTIME, SPENT, axis_label
 from airfl_lightning.studies.study import value_text
 
 if TYPE_CHECKING:
@@ -20,7 +20,6 @@ if TYPE_CHECKING:
 #: The horizontal axes that follow a run, by the word that stands for each in a file's name.
 PROGRESS = {"round": "round", "airtime": AIRTIME}
 METRICS = {metric: axis_label(metric) for metric in ("mse", "accuracy", "loss")}
-_COSTS = {AIRTIME: "airtime", ENERGY: "energy"}
 _DECIBELS = ("_db", "_dbw", "_dbm")
 _MOST_TICKS = 9
 
@@ -60,10 +59,10 @@ def draw_chart(
     if values is not None and not are_numbers(values):
         categories = {value_text(value): place for place, value in enumerate(values)}
     log_x = values is not None and not categories and _is_geometric(x, values)
-    if x in _COSTS:
+    if x in SPENT:
         totals = numbers[numbers[x] > 0].groupby("line")[x].max()
         log_x = totals.max() > 5 * totals.min()
-    if values is None and x not in ("round", "draw") and not (x in _COSTS and over_rounds):
+    if values is None and x not in ("round", "draw") and not (x in SPENT and over_rounds):
         log_x = _is_wide(x, numbers[x])
     log_y = (is_error(metric) and numbers[y].min() >= 0) or _is_wide(metric, numbers[y])
     x_label, y_label = x_label or axis_label(x), y_label or axis_label(metric)
@@ -77,10 +76,10 @@ def draw_chart(
             y,
             log_x=log_x,
             log_y=log_y,
-            x_is_cost=x in _COSTS and over_rounds,
+            x_is_cost=x in SPENT and over_rounds,
             categories=categories,
             styles=styles,
-            cost=_COSTS.get(x, ""),
+            cost=SPENT.get(x, ""),
         )
         axes.set_xlabel(canvas.drawable(x_label), parse_math=False)
         axes.set_ylabel(textwrap.fill(canvas.drawable(y_label), 38), parse_math=False)

@@ -67,7 +67,9 @@ def draw_lines(
     log_x, log_y = log_x and (numbers[x] > 0).any(), log_y and (numbers[y] > 0).any()
     axes.set(xscale="log" if log_x else "linear", yscale="log" if log_y else "linear")
     axes.grid()
-    lines = numbers.groupby("line", sort=False)
+    numbers = numbers.reset_index(drop=True)
+    lines, beside = numbers.groupby("line", sort=False), numbers.groupby(x, sort=False)["line"]
+    shifts = 0.6 * ((beside.cumcount() + 0.5) / beside.transform("size") - 0.5)
     for index, (line, rows) in enumerate(lines):
         label, style = str(line), dict(styles[line] if styles else line_style(index))
         rows = rows.dropna(subset=y)
@@ -91,7 +93,7 @@ def draw_lines(
         if log_x:
             places = np.where(places > 0, places, np.nan)
         if categories is not None:
-            places = places + 0.6 * ((index + 0.5) / len(lines) - 0.5)
+            places = places + shifts[rows.index].to_numpy()
             style["linestyle"] = "none"
         alone = style["linestyle"] == "none"
         if alone or len(rows) == 1:

@@ -50,11 +50,11 @@ class Page:
         """The legend's title."""
         return f"{self.heading}. {text}" if self.heading else text
 
-    def lines(self, tables: StudyTables, along: str | None = None) -> Lines:
+    def lines(self, tables: StudyTables, along: str | None = None, apart: bool = False) -> Lines:
         """A line for each point, or for the points that differ only in the option `along`.
 
         Points of a variant that share their trials, as error-free training does whatever the
-        antennas, make one line.
+        antennas, make one line. With `apart`, each value of `along` is a line of its own.
         """
         trials = tables.results.groupby("scheme")["trial"].agg(tuple)
         alike: dict[tuple[object, ...], list[Point]] = {}
@@ -65,10 +65,11 @@ class Page:
         for first, *others in alike.values():
             shared = {
                 option: first.coordinates[option]
-                for option in self.free
+                for option in first.coordinates
+                if option in self.free or (apart and option == along)
                 if all(other.coordinates[option] == first.coordinates[option] for other in others)
             }
-            variant = "" if along == "variant" else first.variant
+            variant = "" if along == "variant" and not apart else first.variant
             label = self.names.label(variant, shared) or ("any" if others and self.free else "")
             of_scheme[first.scheme] = labels[variant, repr(shared)] = label
             styles[label] = _style(self.names, variant, shared)
