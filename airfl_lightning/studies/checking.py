@@ -20,6 +20,10 @@ _DATASET = "data.dataset"
 Plan = list[tuple[Point, list[Checked]]]
 
 
+class PointError(InputError):
+    """A point of a study has options that cannot be obeyed."""
+
+
 @dataclass(frozen=True)
 class Checker:
     """Turns points into complete options, in the workers.
@@ -71,7 +75,7 @@ class Checker:
         for ended in self.runner.map("check", calls):
             for index, outcome in ended:
                 if outcome.error:
-                    kind, point = SimulationError if outcome.lost else InputError, points[index]
+                    kind, point = SimulationError if outcome.lost else PointError, points[index]
                     name = self.study.name(point.variant, point.coordinates | point.tuned)
                     raise kind(f"At {name}: {outcome.error}")
                 found[index] = outcome.value
@@ -80,11 +84,11 @@ class Checker:
 
 def require_used(study: Study, plan: Plan) -> None:
     """Refuse a shared option that every point sets aside."""
-    for name in study.base | study.grid | study.tune:
-        if owner(name) in {*PLUGINS, "radio"} and (study.trains or name != "aggregator"):
-            if any(uses(by_seed[0].options, name) for _, by_seed in plan):
-                continue
-            raise InputError(f"--{name} would have no effect: no point of the study uses it.")
+    for name, value in (study.base | study.grid | study.tune).items():
+        if owner(name) not in {*PLUGINS, "radio"} or (name == "aggregator" and not study.trains):
+            continue
+        if value is not None and not any(uses(by_seed[0].options, name) for _, by_seed in plan):
+            raise PointError(f"--{name} would have no effect: no point of the study uses it.")
 
 
 def earlier_study(study: Study, out: Path) -> Study | None:

@@ -15,7 +15,7 @@ from tqdm import tqdm
 
 from airfl_lightning.core.errors import InputError, SimulationError
 from airfl_lightning.options import Options
-from airfl_lightning.options.sections import fingerprints
+from airfl_lightning.options.fingerprints import fingerprints
 from airfl_lightning.run.stopping import StopRequest
 from airfl_lightning.studies.pool import Job, Outcome, Pool
 from airfl_lightning.studies.tables import STUDY_FILE

@@ -12,6 +12,7 @@ from typing import Any, Self
 from airfl_lightning.core import limits
 from airfl_lightning.core.errors import InputError
 from airfl_lightning.options import Options, python_objects, read_yaml, yaml_text
+from airfl_lightning.options.sections import STAGES
 from airfl_lightning.options.signatures import plain
 from airfl_lightning.studies import study_keys as keys
 from airfl_lightning.studies.study_keys import Lists, Tuning, value_text
@@ -81,7 +82,7 @@ class Study:
     @classmethod
     def from_mapping(cls, mapping: Mapping[str, Any]) -> Self:
         """Check the study's shape. Its options are checked when it is run."""
-        given = keys.plain_data(mapping)
+        given = dict(mapping)
         if (version := given.pop("format_version", FORMAT_VERSION)) != FORMAT_VERSION:
             raise InputError(
                 f"format_version is {version!r}, but this release reads {FORMAT_VERSION}."
@@ -187,9 +188,12 @@ class Study:
         own = self.variants.get(variant, {}) | {k: v for k, v in tuned.items() if k in own_tune}
         shared = coordinates | {k: v for k, v in tuned.items() if k not in own_tune}
         layers = [self.base, shared, own]
-        # Chosen last, an aggregator sets aside the shared options that it has no use for.
-        if "aggregator" in self.base | shared and "aggregator" not in own:
-            layers.insert(2, {"aggregator": (self.base | shared)["aggregator"]})
+        # Chosen last, an aggregator or a stage sets aside the shared options that it cannot use.
+        common = self.base | shared
+        if chosen := {
+            o: common[o] for o in ("aggregator", *STAGES) if o in common and o not in own
+        }:
+            layers.insert(2, chosen)
         return Point(variant, coordinates, tuple(layers), self.name(variant, coordinates), tuned)
 
     def _check_tuning(self) -> None:

@@ -12,7 +12,6 @@ from airfl_lightning.core import limits
 from airfl_lightning.core.errors import InputError, check_choice, check_count, check_number
 from airfl_lightning.options import Options, capture, flatten
 from airfl_lightning.options.replayable import as_options
-from airfl_lightning.options.signatures import plain
 
 #: The values to try for each option.
 Lists = dict[str, list[Any]]
@@ -60,15 +59,13 @@ def value_text(value: Any) -> str:
     return json.dumps(value, ensure_ascii=False)
 
 
-def plain_data(value: Any) -> Any:
-    """The value as a study file would hold it, with a `PythonObject` for what none can."""
-    if isinstance(value, Mapping):
-        return {key: plain_data(item) for key, item in value.items()}
-    if isinstance(value, range) and value[limits.TRIALS.most :]:
-        raise InputError(f"{value} is past the limit of {limits.TRIALS.most:,} trials in a study.")
-    if type(value) in (list, tuple, range):
-        return [plain_data(item) for item in value]
-    return plain(capture(value))
+def _as_list(given: Any) -> Any:
+    """A tuple, a range or an array from Python as a list, and anything else as it is."""
+    if isinstance(given, range) and given[limits.TRIALS.most :]:
+        raise InputError(f"{given} is past the limit of {limits.TRIALS.most:,} trials in a study.")
+    if isinstance(given, tuple | range):
+        return list(given)
+    return given.tolist() if hasattr(given, "tolist") else given
 
 
 def require_known(given: Mapping[Any, Any], keys: Collection[str], of: str, hint: str = "") -> None:
@@ -80,10 +77,15 @@ def require_known(given: Mapping[Any, Any], keys: Collection[str], of: str, hint
 
 
 def read_options(where: str, given: Any) -> Options:
-    """Options by their flag names."""
-    if not isinstance(given, dict | None):
+    """Options by their flag names, with a `PythonObject` for what no file can hold."""
+    # Checked again, since an instance brings its arguments along, and `seed` may be one.
+    return _flat(where, as_options(_flat(where, given)))
+
+
+def _flat(where: str, given: Any) -> Options:
+    if not isinstance(given, Mapping | None):
         raise InputError(f"{where} must hold lines of the form 'option: value', not {given!r}.")
-    options = as_options(given or {})
+    options = flatten(given or {})
     for name in (name for name in options if name in _SET_BY_THE_SWEEP):
         raise InputError(f"{where} cannot set `{name}`: {_SET_BY_THE_SWEEP[name]}.")
     return options
@@ -91,7 +93,7 @@ def read_options(where: str, given: Any) -> Options:
 
 def read_lists(where: str, given: Any) -> Lists:
     """A list of distinct values for each option, as in `grid` and `tune`."""
-    lists = read_options(where, given)
+    lists = {name: _as_list(values) for name, values in _flat(where, given).items()}
     for name, values in lists.items():
         if not isinstance(values, list) or not values:
             raise InputError(f"{where} needs a list of values for {name}, not {values!r}.")
@@ -105,12 +107,12 @@ def read_lists(where: str, given: Any) -> Lists:
 def _by_name(where: str, option: str, value: Any) -> Any:
     """A class as its name, where it has one. An instance stays whole, as one value of the list."""
     options = as_options({option: value})
-    if option not in options or (len(options) > 1 and isinstance(value, dict)):
+    if option not in options or (len(options) > 1 and isinstance(value, Mapping)):
         raise InputError(
             f"{where} takes one option a line, but {option} lists groups of options. "
             "Make each group one of the `variants`."
         )
-    return options[option] if len(options) == 1 else value
+    return options[option] if len(options) == 1 else capture(value, option)
 
 
 def read_tune(where: str, given: Any, grid: Lists) -> Lists:
@@ -125,7 +127,7 @@ def read_tune(where: str, given: Any, grid: Lists) -> Lists:
 
 def read_variants(given: Any, grid: Lists) -> tuple[dict[str, Options], dict[str, Lists]]:
     """Each variant's options, and the `tune` of those that have one."""
-    if not isinstance(given, dict | None):
+    if not isinstance(given, Mapping | None):
         raise InputError("`variants` must hold lines of the form 'name: {option: value}'.")
     variants, tunes = {}, {}
     for name, options in (given or {}).items():
@@ -134,8 +136,10 @@ def read_variants(given: Any, grid: Lists) -> tuple[dict[str, Options], dict[str
                 f"A variant's name must be one line of text, not {name!r}. "
                 "Put quotes around a name such as 1 or off."
             )
-        variants[name] = read_options(f"Variant {name!r}", options)
-        if tune := read_tune(f"`tune` of variant {name!r}", variants[name].pop("tune", None), grid):
+        flat = _flat(f"Variant {name!r}", options)
+        candidates = flat.pop("tune", None)
+        variants[name] = read_options(f"Variant {name!r}", flat)
+        if tune := read_tune(f"`tune` of variant {name!r}", candidates, grid):
             tunes[name] = tune
         for option in variants[name].keys() & tune.keys():
             raise InputError(f"Variant {name!r} both sets and tunes {option}. Keep one of them.")
@@ -160,7 +164,7 @@ def read_count(where: str, given: Any, limit: limits.Limit, minimum: int = 1) ->
 
 def read_seeds(given: Any, where: str = "`seeds`", first: int = 0) -> tuple[int, ...]:
     """A count of seeds from `first`, or a list."""
-    if not isinstance(given, list):
+    if not isinstance(given := _as_list(given), list):
         count = read_count(f"The count of {where}", given, limits.SEEDS)
         return tuple(range(first, first + count))
     limits.SEEDS.check(where, len(given))
@@ -172,9 +176,9 @@ def read_seeds(given: Any, where: str = "`seeds`", first: int = 0) -> tuple[int,
 
 def read_tuning(given: Any, reported_seeds: Collection[int]) -> Tuning:
     """How to judge candidates."""
-    if not isinstance(given, dict | None):
+    if not isinstance(given, Mapping | None):
         raise InputError(f"`tuning` must hold lines such as 'metric: loss', not {given!r}.")
-    given = {key: value for key, value in (given or {}).items() if value is not None}
+    given = {key: _as_list(value) for key, value in (given or {}).items() if value is not None}
     require_known(given, list(vars(Tuning())), "`tuning`", " Candidates belong under `tune`.")
     if "seeds" in given:
         given["seeds"] = read_seeds(given["seeds"], "`seeds` of `tuning`", _FIRST_TUNING_SEED)
@@ -200,7 +204,7 @@ def read_baseline(given: Any, grid: Lists, variants: Collection[str]) -> Options
     """The values, under `variant` or options of the grid, that make a point's baseline."""
     if given is None:
         return {}
-    baseline = flatten(given) if isinstance(given, dict) else {"variant": given}
+    baseline = flatten(given) if isinstance(given, Mapping) else {"variant": capture(given)}
     axes = {"variant": list(variants), **grid}
     for axis, value in baseline.items():
         if axis not in axes:

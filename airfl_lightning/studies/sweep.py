@@ -4,6 +4,7 @@ from collections.abc import Callable, Sequence
 from contextlib import ExitStack, closing
 from dataclasses import dataclass
 from functools import cached_property, partial
+from itertools import chain
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -158,7 +159,8 @@ class _Launch:
         for name in DERIVED_FILES:  # They must never describe an earlier study.
             (out / name).unlink(missing_ok=True)
         write_text(out / STUDY_FILE, study.to_yaml())
-        for notice in dict.fromkeys(one.notice for _, by_seed in plan for one in by_seed):
+        notices = (one.notice.splitlines() for _, by_seed in plan for one in by_seed)
+        for notice in dict.fromkeys(chain.from_iterable(notices)):
             self._runner.say(notice)
         if study.replay_notice:
             self._runner.say(study.replay_notice)

@@ -5,7 +5,9 @@ import shlex
 import sys
 from collections.abc import Sequence
 
+from airfl_lightning.core.errors import InputError
 from airfl_lightning.studies.backend import BACKENDS
+from airfl_lightning.studies.checking import PointError
 from airfl_lightning.studies.command_parser import CommandParser
 from airfl_lightning.studies.study import Study
 from airfl_lightning.studies.sweep import SweepInterrupted, run_study
@@ -31,8 +33,11 @@ def main(argv: Sequence[str]) -> int:
         parser.print_help()
         return 0
     flags = vars(parser.parse_args(argv))
+    file = flags.pop("study")
     try:
-        result = run_study(Study.from_file(flags.pop("study")), **flags)
+        result = run_study(Study.from_file(file), **flags)
+    except PointError as error:
+        raise InputError(f"Study {file}: {error}") from error
     except SweepInterrupted as stop:
         print("Stopped. Run the same command again to continue.", file=sys.stderr)
         return 128 + stop.signal

@@ -30,5 +30,6 @@ def main(argv: Sequence[str]) -> int:
     parser.add_choice_of_lines("rows")
     flags = vars(parser.parse_args(argv))
     tables, format = read_tables(folder_of(flags.pop("folder"))), flags.pop("format")
-    print(render(compare(tables, **flags | {"rename": dict(flags["rename"])}), format), end="")
+    flags["rename"] = dict(flags["rename"])
+    print(render(compare(tables, **flags), format), end="")
     return 0

@@ -123,7 +123,7 @@ def write_tables(
         status = "failed" if point.scheme in lost else "pending"
         if trial:
             status = "finished" if trial in finals else _unfinished_status(trial)
-        cells = [trial.name if trial else "", point.scheme, point.variant]
+        cells: list[Any] = [trial.name if trial else "", point.scheme, point.variant]
         cells += [*(values.get(o, "") for o in options), seed, status, values.get(_DATASET, "")]
         cells[-1:-1] = [edits.get(trial, "") if trial else ""] * bool(edits)
         cells = [_cell(value) for value in cells]

@@ -21,8 +21,8 @@ def check(layers: Sequence[Options], seeds: Sequence[int]) -> list[Checked]:
         # The Trainer does not, so it is checked once.
         experiment = (assemble if checked else checked_experiment)(options | {"seed": seed})
         options = experiment.options  # It names the data set really used.
-        data = experiment.data.describe()
-        checked.append(Checked(experiment.options, experiment.fingerprints, data.notice))
+        notice = f"{experiment.data.describe().notice}\n{experiment.settings.notice}".rstrip()
+        checked.append(Checked(experiment.options, experiment.fingerprints, notice))
     return checked
 
 

@@ -11,7 +11,7 @@ from collections import Counter
 from collections.abc import Collection, Iterable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
-from functools import cached_property
+from functools import cache, cached_property
 from pathlib import Path
 from typing import Any
 
@@ -227,18 +227,25 @@ def adopt_earlier_runs(trials: Sequence[Trial], out: Path) -> list[Path]:
     wanted = {trial.folder.path for trial in trials}
     spare = [file.parent for file in sorted(out.glob("*/seed=*/config.yaml"))]
     spare = [path for path in spare if path not in wanted]
-    saved, names = {}, {name for trial in trials for name in trial.options}
+    saved = {}
     for path in spare:
         with suppress(InputError):
-            saved[path] = with_defaults(RunFolder(path).saved_options(), names)
+            saved[path] = RunFolder(path).saved_options()
+
+    @cache
+    def by_options(names: frozenset[str], ignored: frozenset[str]) -> dict[str, Path]:
+        # An older run gains only the new options that the trial has, which depend on its scheme.
+        return {_identity(with_defaults(saved[path], names), ignored): path for path in saved}
+
     # Runs of the same length first, and then shorter ones, which are extended.
-    for ignored in (FREE_ON_RESUME, FREE_ON_RESUME | {"rounds"}):
-        by_options = {_identity(saved[path], ignored): path for path in spare if path in saved}
+    for ignored in map(frozenset, (FREE_ON_RESUME, FREE_ON_RESUME | {"rounds"})):
         for trial in (trial for trial in trials if not trial.folder.path.exists()):
-            old = by_options.get(_identity(trial.options, ignored))
+            runs = by_options(frozenset(trial.options), ignored)
+            old = runs.get(_identity(trial.options, ignored))
             if old and old in spare and not _changes(trial, RunFolder(old)):
                 _move(old, trial.folder.path)
                 spare.remove(old)
+                del saved[old]
     return spare
 
 

@@ -68,7 +68,7 @@ class Editing(UniformForcing):
     def design(self, problem):
         if not Path(__file__ + ".done").exists():
             Path(__file__ + ".done").touch()
-            Path(__file__).write_text(Path(__file__).read_text() + "edited = True")
+            Path(__file__).write_text(Path(__file__).read_text() + "    edited = True")
         return super().design(problem)
 """
     )

@@ -136,7 +136,7 @@ def _letter_width(char: str) -> float:
 def _escape(char: str) -> str:
     if char in _ESCAPES or " " <= char <= "~":
         return _ESCAPES.get(char, char)
-    letter, *marks = unicodedata.normalize("NFD", char)
+    letter, *marks = list(unicodedata.normalize("NFD", char))
     if letter.isascii() and len(marks) == 1 and marks[0] in _ACCENTS:
         return f"\\{_ACCENTS[marks[0]]}{{{letter}}}"
     if "\N{GREEK SMALL LETTER ALPHA}" <= char <= "ω" and char not in "\u03bf\u03c2":

@@ -88,7 +88,7 @@ def _describe(tables: StudyTables, names: Names) -> list[Row]:
     by_scheme = dict(iter(tables.results.groupby("scheme")))
     for point in names.points:
         trials = by_scheme[point.scheme]
-        row = {"scheme": point.scheme, "name": names.label(point.variant, point.coordinates)}
+        row: Row = {"scheme": point.scheme, "name": names.label(point.variant, point.coordinates)}
         row |= {"name": row["name"] or point.scheme, "variant": point.variant}
         row |= {option: trials[option].iloc[0] for option in (*study.grid, *study.tuned_options)}
         row["seeds"] = int((trials["status"] == "finished").sum())
