@@ -4,7 +4,7 @@ from airfl_lightning.aggregation.base import Aggregator
 from airfl_lightning.core.errors import check_count
 from airfl_lightning.wireless import ChannelModel, Radio, Rician, Solver
 from airfl_lightning.wireless.context import no_link
-from airfl_lightning.wireless.link import Link, draw_link
+from airfl_lightning.wireless.link import Link, check_link, draw_link
 
 
 class RadioAggregator(Aggregator):
@@ -36,5 +36,4 @@ class RadioAggregator(Aggregator):
         return self.link(num_nodes, round) if self.uses_radio else no_link()
 
     def check(self, num_nodes: int, rounds: int) -> None:
-        self.radio.budget(num_nodes)
-        self.channel.check(num_nodes, self.radio.num_antennas, self.seed, rounds)
+        check_link(self.radio, self.channel, num_nodes, self.seed, rounds)

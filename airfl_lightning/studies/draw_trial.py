@@ -15,6 +15,7 @@ from airfl_lightning.run.folder import RunFolder
 from airfl_lightning.studies.draws import FIGURES, draw_errors
 from airfl_lightning.studies.trials import Checked
 from airfl_lightning.wireless import ChannelModel
+from airfl_lightning.wireless.link import check_link
 
 _NODES = "data.num_nodes"
 _PAPER_NODES = 20
@@ -44,8 +45,7 @@ def check(layers: Sequence[Options], seeds: Sequence[int], draws: int) -> list[C
         options = {"seed": seed, "rounds": draws, _NODES: num_nodes, **physical}
         parts = {part: build(options, part) for part in AGGREGATOR_PARTS}
         with naming_flags(options):
-            parts["radio"].budget(num_nodes)
-            parts["channel"].check(num_nodes, parts["radio"].num_antennas, seed, draws)
+            check_link(parts["radio"], parts["channel"], num_nodes, seed, draws)
         checked.append(Checked(options, _fingerprints(options, parts["channel"]), _NOTICE))
     return checked
 

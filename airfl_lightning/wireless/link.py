@@ -2,16 +2,16 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import cycle
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from airfl_lightning.core.errors import InputError
-from airfl_lightning.core.randomness import Stream, complex_normal, generator
 from airfl_lightning.wireless.channels import ChannelModel, Channels
-from airfl_lightning.wireless.channels.base import checked_draw
 from airfl_lightning.wireless.radio import LinkBudget, Radio
+from airfl_lightning.wireless.synchronisation import desynchronised
 
 
 @dataclass(frozen=True)
@@ -64,22 +64,21 @@ class BroadbandLink(Link):
 
 
 def draw_link(radio: Radio, model: ChannelModel, num_nodes: int, seed: int, round: int) -> Link:
-    """Draw a round's channels and impairments.
+    """Draw a round's channels and impairments. A flat band's subcarriers are one and the same."""
+    sounding = radio.sounding(num_nodes, seed, round)
+    known = model.sound(sounding)
+    true = desynchronised([estimated.channels for estimated in known], radio, seed, round)
+    bands = [
+        Link(channels, uplink, downlink, sounding.available, sounding.budget, radio.csi_error)
+        for channels, (_, uplink, downlink) in zip(true, cycle(known))
+    ]
+    if radio.num_subcarriers == 1:
+        return bands[0]
+    return BroadbandLink(bands * (radio.num_subcarriers // len(bands)))
 
-    An estimate is the truth plus independent CN(0, csi_error * path gain) on each antenna, so
-    the true channels are the same whatever the error. Reciprocal links share one estimate.
-    """
-    channels = checked_draw(model, num_nodes, radio.num_antennas, seed, round)
-    uplink, downlink = channels.uplink, channels.downlink
-    if radio.csi_error > 0:
-        errors = complex_normal(generator(seed, Stream.CHANNEL_ESTIMATE, round), 2, *uplink.shape)
-        if channels.reciprocal:
-            errors[1] = errors[0].conj()
-        uplink = uplink + np.sqrt(radio.csi_error * channels.uplink_path_gain)[:, None] * errors[0]
-        downlink = (
-            downlink + np.sqrt(radio.csi_error * channels.downlink_path_gain)[:, None] * errors[1]
-        )
-    available = np.ones(num_nodes, dtype=bool)
-    if radio.dropout > 0:
-        available = generator(seed, Stream.NODE_DROPOUT, round).random(num_nodes) >= radio.dropout
-    return Link(channels, uplink, downlink, available, radio.budget(num_nodes), radio.csi_error)
+
+def check_link(radio: Radio, model: ChannelModel, num_nodes: int, seed: int, rounds: int) -> None:
+    """Raise `InputError` now if `draw_link` would in one of these rounds."""
+    radio.budget(num_nodes)
+    model.check(num_nodes, radio.num_antennas, seed, rounds)
+    draw_link(radio, model, num_nodes, seed, 1)

@@ -9,7 +9,10 @@ from numpy.typing import NDArray
 
 from airfl_lightning.core import limits
 from airfl_lightning.core.errors import InputError, check_count, check_number
-from airfl_lightning.wireless.channels.base import LEVEL_LIMIT_DB
+from airfl_lightning.core.randomness import Stream, generator
+from airfl_lightning.wireless.channels.band import Band
+from airfl_lightning.wireless.channels.base import LEVEL_LIMIT_DB, check_size
+from airfl_lightning.wireless.channels.sounding import Sounding
 
 #: Boltzmann's constant times the 290 K at which noise figures are defined: about -174 dBm/Hz.
 THERMAL_NOISE_DBW_PER_HZ = 10 * math.log10(1.380649e-23 * 290)
@@ -61,6 +64,14 @@ class Radio:
         server_noise_figure_db: Instead of server_noise_dbw: how far the noise lies above the
             thermal noise in bandwidth_hz.
         node_noise_figure_db: The same instead of node_noise_dbw: one value, or a list of K.
+        num_subcarriers: OFDM subcarriers (M) on both links, each with its own channel. Powers and
+            noise are totals over all of them.
+        cyclic_prefix_samples: The prefix before every M samples. It must cover the echoes and the
+            timing offsets, and adds to seconds and joules. If unset, it is long enough and free.
+        timing_offset_samples: In each round a node sends late by up to this, uniformly at random.
+            A sample lasts 1 / bandwidth_hz. No estimate shows it.
+        phase_error_deg: The standard deviation of the phase error with which a node sends, drawn
+            in each round. No estimate shows it.
 
     Example:
         >>> radio = Radio(node_power_dbm=20, bandwidth_hz=1e6)
@@ -84,6 +95,10 @@ class Radio:
     bandwidth_hz: float | None = None
     server_noise_figure_db: float | None = None
     node_noise_figure_db: float | list[float] | None = None
+    num_subcarriers: int = 1
+    cyclic_prefix_samples: int | None = None
+    timing_offset_samples: float = 0.0
+    phase_error_deg: float = 0.0
 
     #: The ways to state each level, of which at most one may be given. The first has the default.
     alternatives: ClassVar[dict[str, tuple[str, ...]]] = {
@@ -105,6 +120,33 @@ class Radio:
             if replaced and getattr(self, in_dbw) is _PAPER_DBW[in_dbw]:
                 object.__setattr__(self, in_dbw, None)
             self._check_level(self._stated(level))
+        self._check_ofdm()
+
+    @property
+    def band(self) -> Band:
+        """The subcarriers, as a channel model needs to know them."""
+        prefix = self.cyclic_prefix_samples
+        for_echoes = None if prefix is None else prefix - self.timing_offset_samples
+        return Band(self.num_subcarriers, self.bandwidth_hz, for_echoes)
+
+    def sounding(self, num_nodes: int, seed: int, round: int) -> Sounding:
+        """What these radios ask of a channel model in a round. It draws who drops out."""
+        check_size(num_nodes, self.num_antennas, self.num_subcarriers)
+        available = np.ones(num_nodes, dtype=bool)
+        if self.dropout > 0:
+            available = (
+                generator(seed, Stream.NODE_DROPOUT, round).random(num_nodes) >= self.dropout
+            )
+        return Sounding(
+            num_nodes,
+            self.num_antennas,
+            seed,
+            round,
+            self.band,
+            self.csi_error,
+            available,
+            self.budget(num_nodes),
+        )
 
     def budget(self, num_nodes: int) -> LinkBudget:
         """The powers in watts for K nodes."""
@@ -119,11 +161,31 @@ class Radio:
     def seconds_and_joules(self, channel_uses: float, energy: float) -> tuple[float, float] | None:
         """Airtime, and energy in watts times channel uses, in SI units; None without a bandwidth.
 
-        A complex channel use lasts `1 / bandwidth_hz`.
+        A complex channel use lasts `1 / bandwidth_hz`, plus its share of the cyclic prefix.
         """
         if self.bandwidth_hz is None:
             return None
-        return channel_uses / self.bandwidth_hz, energy / self.bandwidth_hz
+        rate = self.bandwidth_hz / (1 + (self.cyclic_prefix_samples or 0) / self.num_subcarriers)
+        return channel_uses / rate, energy / rate
+
+    def _check_ofdm(self) -> None:
+        count, prefix = self.num_subcarriers, self.cyclic_prefix_samples
+        check_count("num_subcarriers", count)
+        limits.SUBCARRIERS.check("num_subcarriers", count)
+        check_number("phase_error_deg", self.phase_error_deg, at_least=0, at_most=360)
+        check_number("timing_offset_samples", offset := self.timing_offset_samples, at_least=0)
+        if prefix is not None:
+            check_count("cyclic_prefix_samples", prefix, minimum=0)
+        for name, samples in (("cyclic_prefix_samples", prefix), ("timing_offset_samples", offset)):
+            if samples and count == 1:
+                raise InputError(f"`{name}` needs `num_subcarriers` above 1.")
+            if samples and samples > count:
+                raise InputError(f"`{name}` is longer than a symbol of `num_subcarriers` {count}.")
+        if prefix is not None and offset > prefix:
+            raise InputError(
+                f"`timing_offset_samples` {offset:g} lies outside `cyclic_prefix_samples` "
+                f"{prefix}, and interference between symbols is not simulated."
+            )
 
     def _stated(self, level: str) -> str:
         """The one argument that gives a level."""

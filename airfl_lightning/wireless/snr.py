@@ -9,12 +9,14 @@ from airfl_lightning.wireless.link import Link
 def snr_db(link: Link) -> dict[str, float]:
     """By direction, power limit times path gain over noise on one antenna: the nodes' mean in dB.
 
-    A direction in which a receiver has no noise is left out.
+    With subcarriers, the path gain is their mean. A direction in which a receiver has no noise is
+    left out.
     """
-    budget, channels = link.budget, link.channels
+    budget, bands = link.budget, [band.channels for band in link.bands]
+    uplink, downlink = np.mean([(c.uplink_path_gain, c.downlink_path_gain) for c in bands], axis=0)
     parts: dict[str, tuple[Real, Real | float]] = {
-        "uplink": (budget.node_power * channels.uplink_path_gain, budget.server_noise),
-        "downlink": (budget.server_power * channels.downlink_path_gain, budget.node_noise),
+        "uplink": (budget.node_power * uplink, budget.server_noise),
+        "downlink": (budget.server_power * downlink, budget.node_noise),
     }
     return {
         direction: float(10 * np.log10(signal / noise).mean())

@@ -1,6 +1,7 @@
 """One round's channels, and the interface of the models that draw them."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from contextlib import nullcontext
 from dataclasses import dataclass
 from functools import partial
@@ -12,6 +13,8 @@ from numpy.typing import ArrayLike, NDArray
 from airfl_lightning.core import limits
 from airfl_lightning.core.errors import InputError
 from airfl_lightning.core.seeding import is_built_in, seeded_globals
+from airfl_lightning.wireless.channels.band import Band
+from airfl_lightning.wireless.channels.sounding import Estimated, Sounding
 
 # Beyond this, signals leave the range of single precision.
 LEVEL_LIMIT_DB = 300
@@ -73,6 +76,38 @@ class Channels:
         keep("positions", positions)
         keep("server_position", server_position)
 
+    @classmethod
+    def per_subcarrier(
+        cls, uplink: ArrayLike, downlink: ArrayLike, *others: Any, **named: Any
+    ) -> list["Channels"]:
+        """One for each subcarrier, from links `[M, K, N]`. The other arguments hold for all M.
+
+        By default, the path gain is the mean over the subcarriers too.
+        """
+        up = _frozen_copy("uplink", uplink, np.complex128)
+        down = _frozen_copy("downlink", downlink, np.complex128)
+        if up.ndim != 3 or up.shape != down.shape or not up.size:
+            raise InputError(
+                "`channel`: both links must be [subcarriers, nodes, antennas], "
+                f"not {up.shape} and {down.shape}."
+            )
+        # Side by side they are checked at once, as if they were more antennas.
+        wide = (link.transpose(1, 0, 2).reshape(up.shape[1], -1) for link in (up, down))
+        whole = cls(*wide, *others, **named)
+        for name, link in (("uplink", up), ("downlink", down)):
+            if np.count_nonzero(link) < link.size and not (heard := link.any(axis=2)).all():
+                subcarrier, node = np.argwhere(~heard)[0]
+                raise InputError(
+                    f"`channel`: the {name} of node {node} is all zero on subcarrier {subcarrier}."
+                )
+        return [whole.unchecked(uplink=h, downlink=q) for h, q in zip(up, down, strict=True)]
+
+    def unchecked(self, **changes: Any) -> "Channels":
+        """A quick `dataclasses.replace`, for read-only values that are known to be sound."""
+        changed = object.__new__(type(self))
+        vars(changed).update(vars(self), **changes)
+        return changed
+
 
 class ChannelModel(ABC):
     """A source of channels. A subclass needs only `draw`."""
@@ -84,6 +119,23 @@ class ChannelModel(ABC):
         The result depends on the arguments alone, never on earlier calls: resuming and paired
         comparisons rest on that. Take random numbers from `airfl_lightning.core.randomness`.
         """
+
+    def draw_subcarriers(
+        self, num_nodes: int, num_antennas: int, seed: int, round: int, band: Band
+    ) -> Sequence[Channels]:
+        """Takes the place of `draw` when there are several subcarriers.
+
+        It gives the channels of each, or of only one if the band is flat, as it is by default.
+        """
+        return [self.draw(num_nodes, num_antennas, seed, round)]
+
+    def sound(self, sounding: Sounding) -> Sequence[Estimated]:
+        """The channels with their estimates, for each subcarrier or for a flat band.
+
+        Override it only if the channels depend on what is known of them, as a surface's do.
+        """
+        asked = sounding.num_nodes, sounding.num_antennas, sounding.seed, sounding.round
+        return sounding.estimate(checked_subcarriers(self, *asked, sounding.band))
 
     def check(self, num_nodes: int, num_antennas: int, seed: int, rounds: int) -> None:
         """Raise `InputError` now if a run of this size would fail later."""
@@ -98,25 +150,46 @@ def checked_draw(
     model: ChannelModel, num_nodes: int, num_antennas: int, seed: int, round: int
 ) -> Channels:
     """Draw from a model that may be a user's own, and refuse a wrong type or size."""
-    check_size(num_nodes, num_antennas)
+    return checked_subcarriers(model, num_nodes, num_antennas, seed, round, Band())[0]
+
+
+def checked_subcarriers(
+    model: ChannelModel, num_nodes: int, num_antennas: int, seed: int, round: int, band: Band
+) -> Sequence[Channels]:
+    """`checked_draw` for each subcarrier, or for one if the band is flat."""
+    size, count = (num_nodes, num_antennas), band.num_subcarriers
+    check_size(*size, count)
     with nullcontext() if is_built_in(model) else seeded_globals(seed, round):
-        channels = model.draw(num_nodes, num_antennas, seed, round)
+        if count == 1:
+            subcarriers: Sequence[Channels] = [model.draw(*size, seed, round)]
+        else:
+            subcarriers = model.draw_subcarriers(*size, seed, round, band)
     source = f"`channel` {type(model).__name__}"
-    if not isinstance(channels, Channels):
-        raise InputError(f"{source}: draw must return Channels, not {type(channels).__name__}.")
-    if channels.uplink.shape != (num_nodes, num_antennas):
+    if not isinstance(subcarriers, Sequence) or len(subcarriers) not in (1, count):
         raise InputError(
-            f"{source} drew channels of shape {channels.uplink.shape}, but `num_nodes` and "
-            f"`num_antennas` ask for {(num_nodes, num_antennas)}."
+            f"{source}: draw_subcarriers must return a list of Channels, with one for each of "
+            f"the {count} subcarriers or one for all."
         )
-    return channels
+    for channels in subcarriers:
+        if not isinstance(channels, Channels):
+            raise InputError(f"{source}: draw must return Channels, not {type(channels).__name__}.")
+        if channels.uplink.shape != size:
+            raise InputError(
+                f"{source} drew channels of shape {channels.uplink.shape}, but `num_nodes` and "
+                f"`num_antennas` ask for {size}."
+            )
+    return subcarriers
 
 
-def check_size(num_nodes: int, num_antennas: int) -> None:
+def check_size(num_nodes: int, num_antennas: int, num_subcarriers: int = 1) -> None:
     """Refuse a round that is past the limits, before anything of its size is made."""
     limits.NODES.check("num_nodes", num_nodes)
     limits.ANTENNAS.check("num_antennas", num_antennas)
     limits.CHANNEL_GAINS.check("`num_nodes` times `num_antennas`", num_nodes * num_antennas)
+    limits.CHANNEL_GAINS.check(
+        "`num_nodes` times `num_antennas` times `num_subcarriers`",
+        num_nodes * num_antennas * num_subcarriers,
+    )
 
 
 def check_path_gain(causes: str, gain: NDArray[np.float64]) -> None:

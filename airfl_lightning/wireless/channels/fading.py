@@ -27,11 +27,11 @@ class _Placement(NamedTuple):
     scatter_amplitude: NDArray[np.complex128]
 
 
-class _Scattering:
+class Scattering:
     """CN(0, 1) entries that follow `s_t = rho s_(t-1) + sqrt(1 - rho^2) w_t` from `s_1 = w_1`."""
 
-    def __init__(self, stream: Stream, correlation: float) -> None:
-        self._stream = stream
+    def __init__(self, stream: Stream, correlation: float, *address: int) -> None:
+        self._stream, self._address = stream, address
         self._correlation = correlation
         self._last: tuple[tuple[int, int, int], int, NDArray[np.complex128]] | None = None
 
@@ -39,7 +39,8 @@ class _Scattering:
         self, num_nodes: int, num_antennas: int, seed: int, round: int
     ) -> NDArray[np.complex128]:
         def innovation(at_round: int) -> NDArray[np.complex128]:
-            return complex_normal(generator(seed, self._stream, at_round), num_nodes, num_antennas)
+            rng = generator(seed, self._stream, at_round, *self._address)
+            return complex_normal(rng, num_nodes, num_antennas)
 
         rho = self._correlation
         if rho == 0:
@@ -104,7 +105,7 @@ class Rician(ChannelModel):
         self._array = _linear_array(line_of_sight, array_axis, antenna_spacing_wavelengths)
         if self._array and k_factor == 0:
             raise InputError("`line_of_sight` ula has no effect at `k_factor` 0.")
-        self._reciprocal = reciprocal
+        self._reciprocal, self._correlation = reciprocal, correlation
         self._geometry = Geometry(
             server_position,
             area,
@@ -115,16 +116,14 @@ class Rician(ChannelModel):
             inner_radius_m,
             shadowing_db,
         )
-        self._uplink = _Scattering(Stream.UPLINK_FADING, correlation)
-        self._downlink = _Scattering(Stream.DOWNLINK_FADING, correlation)
+        self._uplink = Scattering(Stream.UPLINK_FADING, correlation)
+        self._downlink = Scattering(Stream.DOWNLINK_FADING, correlation)
         self._placement: _Placement | None = None
 
     def draw(self, num_nodes: int, num_antennas: int, seed: int, round: int) -> Channels:
         check_count("The round", round)
-        key, placement = (num_nodes, num_antennas, seed), self._placement
-        if placement is None or placement.key != key:
-            self._placement = placement = self._place(*key)
-        _, positions, path_gain, direct, scatter_amplitude = placement
+        placement = self._placed(num_nodes, num_antennas, seed)
+        key, positions, path_gain, direct, scatter_amplitude = placement
         uplink = downlink = direct + scatter_amplitude * self._uplink.at(*key, round)
         if not self._reciprocal:
             downlink = direct + scatter_amplitude * self._downlink.at(*key, round)
@@ -137,6 +136,11 @@ class Rician(ChannelModel):
             positions,
             self._geometry.server_position,
         )
+
+    def _placed(self, *key: int) -> _Placement:
+        if self._placement is None or self._placement.key != key:
+            self._placement = self._place(*key)
+        return self._placement
 
     def _place(self, num_nodes: int, num_antennas: int, seed: int) -> _Placement:
         check_count("num_nodes", num_nodes)
