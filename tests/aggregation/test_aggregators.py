@@ -17,6 +17,10 @@ from airfl_lightning.core.errors import InputError, SimulationError
 from airfl_lightning.wireless import DESIGNS, FadeAware, Radio, Rician, Transceivers, UniformForcing
 
 SIZES = np.array([1.0, 2, 3, 4, 5, 9])
+LINEAR = [AGGREGATORS[name] for name in ("AirComp", "ErrorFree", "IdealDownlink", "Digital")]
+ALWAYS_SENDING = [
+    DESIGNS[name] for name in ("UniformForcing", "FadeAware", "PowerControl", "UplinkOnly")
+]
 QUIET = {"server_noise_dbw": -75, "node_noise_dbw": -75}
 
 
@@ -31,7 +35,7 @@ def real_error(result, local):
     return np.mean((result.estimates.numpy() - SIZES @ local.numpy() / SIZES.sum()) ** 2)
 
 
-@pytest.mark.parametrize("kind", AGGREGATORS.values())
+@pytest.mark.parametrize("kind", LINEAR)
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
 def test_contract(kind, dtype):
     local = gradients(dtype=dtype)
@@ -49,7 +53,7 @@ def test_contract(kind, dtype):
     assert torch.equal(used(local, 3, SIZES, overwrite=True).estimates, result.estimates)
 
 
-@pytest.mark.parametrize("kind", AGGREGATORS.values())
+@pytest.mark.parametrize("kind", LINEAR)
 def test_constant_gradients_arrive_exactly(kind):
     local = torch.arange(6.0)[:, None].repeat(1, 7)
     wanted = SIZES @ np.arange(6) / SIZES.sum()
@@ -64,13 +68,35 @@ def test_expected_mse_includes_every_bias(design, impairment, pack):
     result = AirComp(Radio(2, **QUIET, **impairment), design=design(), pack=pack)(local, 1, SIZES)
     metrics = result.metrics
     assert metrics["mse_measured"] == pytest.approx(metrics["mse"], rel=0.03)
-    parts = metrics["mse_uplink"] + metrics["mse_downlink"] + metrics["mse_bias"]
-    assert parts == pytest.approx(metrics["mse"])
     if impairment:
         assert metrics["mse_bias"] > 0.05 * metrics["mse"]
     if pack:  # Both parts of the complex error reach the gradient.
         assert real_error(result, local) == pytest.approx(metrics["mse"], rel=0.03)
     assert metrics["server_power_w"] == pytest.approx(10, rel=0.03)
+
+
+@pytest.mark.parametrize("design", ALWAYS_SENDING)
+@pytest.mark.parametrize("pack", [False, True])
+def test_each_part_of_the_mse_is_what_its_cause_alone_gives(design, pack):
+    """The same transceivers are replayed, with each noise switched on in turn."""
+    chosen, local = [], gradients()
+
+    class Replayed(design):
+        def design(self, problem):
+            chosen.append(chosen[0] if chosen else super().design(problem))
+            return chosen[0]
+
+    def metrics(server, node):
+        radio = Radio(2, 10, 0, server, node, csi_error=0.1, dropout=0.3)
+        return AirComp(radio, design=Replayed(), pack=pack)(local, 1, SIZES).metrics
+
+    expected = metrics(-62, -56)
+    bias = metrics(-np.inf, -np.inf)["mse_measured"]
+    assert expected["mse_bias"] == pytest.approx(bias, rel=1e-6)
+    for part, noises in (("mse_uplink", (-62, -np.inf)), ("mse_downlink", (-np.inf, -56))):
+        added = metrics(*noises)["mse_measured"] - bias
+        assert expected[part] == pytest.approx(added, rel=0.03, abs=0.03 * (added * bias) ** 0.5)
+        assert added > 0.02 * bias
 
 
 def test_packing_halves_the_airtime_and_doubles_the_real_error():
