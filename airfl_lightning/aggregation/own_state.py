@@ -9,6 +9,7 @@ from airfl_lightning.core.errors import InputError, SimulationError
 from airfl_lightning.core.seeding import is_built_in
 from airfl_lightning.core.sharding import NodeShard
 from airfl_lightning.core.state import digest, is_array, leaves, pack, unpack, unsavable
+from airfl_lightning.wireless.context import describe
 
 _METHOD = "state_dict()"
 # These see all K nodes or none, so their state suits any number of ranks.
@@ -63,7 +64,7 @@ class OwnState:
             saved = [rank[role] for rank in ranks if role in rank]
             for name in (name for part in saved for name in part["left_out"]):
                 raise self._refusal(role, name, "which a checkpoint cannot hold")
-            if len(saved) == world_size or role in _UNSHARDED:
+            if len(saved) == world_size or role.partition("[")[0] in _UNSHARDED:
                 continue
             for name in (name for part in saved for name in part["values"]):
                 versions = {digest(part["values"].get(name)) for part in saved}
@@ -107,7 +108,7 @@ class OwnState:
         return id(value) in self._known or module.startswith("airfl_lightning.wireless.channels")
 
     def _label(self, role: str) -> str:
-        return f"`{role.rstrip('0123456789')}` {type(self._members[role]).__name__}"
+        return describe(role, self._members[role])
 
     def _refusal(self, role: str, name: str, why: str) -> InputError:
         where = name if name == _METHOD else f"its attribute {name.removeprefix('class ')!r}"

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
@@ -10,11 +11,14 @@ import torch
 from torch import Tensor
 
 from airfl_lightning.aggregation.base import Aggregate, LocalGradients
+from airfl_lightning.aggregation.spread import Spread, spread
 from airfl_lightning.aggregation.stages import Codec, LinkContext, Transfer
+from airfl_lightning.core.lockstep import in_lockstep
 from airfl_lightning.core.seeding import is_built_in
 from airfl_lightning.core.tensors import mean_square_distance, to_numpy
 from airfl_lightning.wireless.air import Air
-from airfl_lightning.wireless.context import Context
+from airfl_lightning.wireless.context import Context, on_band
+from airfl_lightning.wireless.link import Link
 from airfl_lightning.wireless.snr import snr_db
 
 if TYPE_CHECKING:
@@ -51,18 +55,18 @@ class Round:
             shape = (nodes, None if type(codec).decode is not Codec.decode else values.shape[1])
             values = self._call(role, "encode", values, shape).values
         if self.scheme.downlink.relays:
-            with self.state.running(self.contexts["uplink"], self.scheme.uplink):
-                signals = self.scheme.uplink.send(values, self.contexts["uplink"])
-            down = self._call("downlink", "send", signals, values.shape)
+            parts = self._spread("uplink", values).split(values)
+            signals = [answer for answer, _ in self._send("uplink", parts, values)]
+            down = self._carry("downlink", values, (nodes,), signals=signals)
             self._check_power("uplink", self.air.uplink_fault())
             up, (estimates, vector) = None, self._decode_at_nodes(down)
         else:
-            up = self._call("uplink", "send", values, values.shape[1:])
+            up = self._carry("uplink", values, ())
             self._check_power("uplink", self.scheme.uses_radio and self.air.uplink_fault())
             vector = self._decode(up.values[None].clone())[0]
             if self.scheme.server is not None:
                 vector = self._call("server", "update", vector, (size,)).values
-            down = self._call("downlink", "send", vector.clone(), (nodes, size), (size,))
+            down = self._carry("downlink", vector.clone(), (nodes,), ())
             if "radio" in self.scheme.downlink.uses:
                 self._check_power("downlink", self.air.downlink_fault())
             estimates = down.values
@@ -90,19 +94,37 @@ class Round:
         return decoded[:-1], decoded[-1]
 
     def _context(self, role: str) -> Any:
-        if role not in ("uplink", "downlink"):
-            return self.state.context(role, self.stages[role])
+        if role in ("uplink", "downlink"):
+            return self._link_context(role, None, self.base.size, self.truth)
+        return self.state.context(role, self.stages[role])
+
+    def _link_context(self, role: str, band: int | None, size: int, truth: Tensor | None) -> Any:
+        """For the whole vector if `band` is None, else for that subcarrier's entries."""
+        scheme, values = self.scheme, self.gradients.values
+
+        def link() -> Link:
+            return self.base.link if band is None else self.base.link.bands[band]
+
+        def design_context() -> Context:
+            design = scheme.link_on_band("uplink", band).design
+            return self.state.context(on_band("design", band), design, draw_link=link)
+
+        def empty_part() -> Tensor:
+            return values.new_empty(len(values), size)
+
         return self.state.context(
-            role,
+            on_band(role, band),
             self.stages[role],
             LinkContext,
-            open_air=lambda: self.air,
-            has_air=self.scheme.uses_radio,
-            truth=self.truth,
-            relayed=self.scheme.downlink.relays,
-            coded=bool(self.codecs) or (role == "downlink" and self.scheme.server is not None),
-            design_context=lambda: self.state.context("design", self.scheme.design),
-            empty_estimates=self._empty_estimates,
+            size=size,
+            draw_link=link,
+            open_air=lambda: self.air if band is None else self.air.band(band),
+            has_air=scheme.uses_radio,
+            truth=truth,
+            relayed=scheme.downlink.relays,
+            coded=bool(self.codecs) or (role == "downlink" and scheme.server is not None),
+            design_context=design_context,
+            empty_estimates=self._empty_estimates if band is None else empty_part,
         )
 
     def _empty_estimates(self) -> Tensor:
@@ -110,27 +132,67 @@ class Round:
         first, values = next(iter(self.stages.values())), self.gradients.values
         return values if is_built_in(first) else torch.empty_like(values)
 
-    def _call(self, role: str, method: str, given: Any, *shapes: Any) -> Transfer:
+    def _subcarriers(self, role: str) -> int:
+        """On how many a link runs. A relay runs wherever the uplink did."""
+        link = getattr(self.scheme, "uplink" if self.scheme.downlink.relays else role)
+        return len(self.base.link.bands) if link.per_band and self.scheme.uses_radio else 1
+
+    def _spread(self, role: str, values: Tensor) -> Spread:
+        return spread(values.shape[-1], self._subcarriers(role), self.scheme.pack, values.device)
+
+    def _send(self, role: str, parts: list[Any], values: Tensor) -> list[tuple[Any, Context]]:
+        """A link's answer to each part of `values`, and the context in which it gave it."""
+        stage, contexts = self.stages[role], [self.contexts[role]]
+        if self._subcarriers(role) > 1:
+            layout = self._spread(role, values)
+            truths = [None] * len(parts) if self.truth is None else layout.split(self.truth)
+            bands = enumerate(zip(layout.sizes, truths, strict=True))
+            contexts = [self._link_context(role, band, *part) for band, part in bands]
+
+        def send(band: int) -> Any:
+            return self.scheme.link_on_band(role, band).send(parts[band], contexts[band])
+
+        # Subcarriers interrupt each other, so only this puts the global generators back.
+        with self.state.running(self.contexts[role], stage, always=len(parts) > 1):
+            return list(zip(in_lockstep(send, len(parts)), contexts, strict=True))
+
+    def _carry(
+        self, role: str, values: Tensor, *rows: tuple[int, ...], signals: list[Any] | None = None
+    ) -> Transfer:
+        """What a link makes of `values`, or a relay of the `signals` that came from them."""
+        layout = self._spread(role, values)
+        answers = self._send(role, signals or layout.split(values), values)
+        parts = [
+            self._checked(answer, context, "send", [(*leading, size) for leading in rows])
+            for (answer, context), size in zip(answers, layout.sizes, strict=True)
+        ]
+        return self._taken(role, "send", layout.join(parts))
+
+    def _call(self, role: str, method: str, given: Any, shape: Any) -> Transfer:
         stage, context = self.stages[role], self.contexts[role]
         with self.state.running(context, stage):
             answer = getattr(stage, method)(given, context)
-        transfer = answer if isinstance(answer, Transfer) else Transfer(answer)
-        values = self._checked(transfer.values, context, method, shapes)
+        return self._taken(role, method, self._checked(answer, context, method, [shape]))
+
+    def _taken(self, role: str, method: str, transfer: Transfer) -> Transfer:
+        stage, context = self.stages[role], self.contexts[role]
         # Later stages overwrite their input, which this one may still hold.
-        values = values.to(self.gradients.values, copy=not is_built_in(stage)).contiguous()
+        values = transfer.values.to(self.gradients.values, copy=not is_built_in(stage)).contiguous()
         self.state.release(values, self.gradients.values)
         if not (role == "downlink" and is_built_in(stage)) and not _is_finite(values):
             raise context.fault(f"returned NaN or infinity from {method}")
-        return Transfer(values, transfer.error, transfer.measured, transfer.server_estimate)
+        return replace(transfer, values=values)
 
-    def _checked(self, values: Any, context: Context, method: str, shapes: Any) -> Tensor:
+    def _checked(self, answer: Any, context: Context, method: str, shapes: Any) -> Transfer:
+        transfer = answer if isinstance(answer, Transfer) else Transfer(answer)
+        values = transfer.values
         if isinstance(values, np.ndarray):
             values = torch.tensor(values.copy())
         if not isinstance(values, Tensor) or values.is_complex():
             kind = "a complex tensor" if isinstance(values, Tensor) else type(values).__name__
             raise context.fault(f"must return a real tensor from {method}, not {kind}")
         if values.numel() and any(_fits(values.shape, shape) for shape in shapes):
-            return values
+            return replace(transfer, values=values)
         wanted = ", ".join("m" if length is None else str(length) for length in shapes[0])
         hint = "; a shorter vector needs a decode" * (method == "encode" and None not in shapes[0])
         raise context.fault(
@@ -174,7 +236,7 @@ class Round:
             if "radio" in self.stages[role].uses
         }
         result.metrics |= {name: float(value) for name, value in figures.items()}
-        if self.air.uplink_symbols:
+        if self.air.has_analog_uplink:
             result.per_node["power_w"] = self.air.node_power
 
 

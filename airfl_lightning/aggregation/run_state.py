@@ -16,7 +16,7 @@ from airfl_lightning.core.errors import InputError
 from airfl_lightning.core.seeding import is_built_in, seeded_globals
 from airfl_lightning.core.sharding import NodeShard
 from airfl_lightning.core.state import is_array, leaves, pack, unpack
-from airfl_lightning.wireless.context import Context, stream_address
+from airfl_lightning.wireless.context import Context, describe, mean_logs, stream_address
 from airfl_lightning.wireless.link import Link
 
 if TYPE_CHECKING:
@@ -31,6 +31,7 @@ class RunState:
     Attributes:
         seed: The run's seed. If None, the aggregator's own, or 0.
         needs_server_estimate: Whether the server keeps a model, and so must decode too.
+        twins: The copies of users' links that run on the subcarriers after the first.
     """
 
     def __init__(self) -> None:
@@ -42,6 +43,7 @@ class RunState:
         """Start a new run."""
         self.states: Stores = {}
         self.node_states: Stores = {}
+        self.twins: dict[str, Any] = {}
         self._own: OwnState | None = None
         self._facts: dict[str, Any] = {}
         self._contexts: dict[str, Context] = {}
@@ -90,16 +92,17 @@ class RunState:
             state=self.states.setdefault(role, {}),
             node_state=self.node_states.setdefault(role, {}),
             address=stream_address(role),
-            label=f"`{role.rstrip('0123456789')}` {type(member).__name__}",
+            label=describe(role, member),
             logged=self._contexts[role].logged if role in self._contexts else {},
-            **self._facts,
-            **more,
+            **self._facts | more,
         )
         return self._contexts[role]
 
-    def running(self, context: Context, member: object) -> AbstractContextManager[None]:
+    def running(
+        self, context: Context, member: object, always: bool = False
+    ) -> AbstractContextManager[None]:
         """Seeds the global generators, if the member is a user's own."""
-        if is_built_in(member):
+        if is_built_in(member) and not always:
             return nullcontext()
         return seeded_globals(context.seed, context.round, context.address, device=self._device)
 
@@ -124,14 +127,17 @@ class RunState:
             for role, c in contexts.items()
         }
         ranks = own.shard.share(mine)
+        bands: dict[str, list[str]] = {}
         for role, context in contexts.items():
-            logs, outlines = zip(*(rank[role] for rank in ranks), strict=True)
-            for name in _differing(outlines):
+            bands.setdefault(role.partition("[")[0], []).append(role)
+            for name in _differing([rank[role][1] for rank in ranks]):
                 raise context.fault(
                     f"has a state[{name!r}] that differs between ranks: "
                     "what belongs to the nodes goes in node_state"
                 )
-            _report(context, logs, result)
+        for roles in bands.values():
+            logs = [mean_logs([rank[role][0] for role in roles]) for rank in ranks]
+            _report(contexts[roles[0]], logs, result)
 
     def save(self, aggregator: Aggregator, shard: NodeShard) -> dict[str, Any]:
         """This rank's part of a checkpoint: tensors and plain data only."""
@@ -178,9 +184,10 @@ class RunState:
 
 def _read_only(link: Link) -> Link:
     # Power and errors are judged against these same arrays.
-    for value in (*vars(link).values(), *vars(link.budget).values()):
-        if isinstance(value, np.ndarray):
-            value.flags.writeable = False
+    for band in link.bands:
+        for value in (*vars(band).values(), *vars(band.budget).values()):
+            if isinstance(value, np.ndarray):
+                value.flags.writeable = False
     return link
 
 

@@ -13,7 +13,9 @@ from airfl_lightning.aggregation.servers import SERVERS
 from airfl_lightning.aggregation.stages import Broadcast, Codec, MultipleAccess, Server, Stage
 from airfl_lightning.aggregation.uplinks import UPLINKS
 from airfl_lightning.core.errors import InputError, check_choice, check_count
+from airfl_lightning.core.seeding import is_built_in
 from airfl_lightning.wireless import ChannelModel, Design, Radio, Solver, UniformForcing
+from airfl_lightning.wireless.context import on_band, twin_of
 from airfl_lightning.wireless.rates import Cost
 
 _KEEP: Any = object()
@@ -124,7 +126,25 @@ class Scheme(RadioAggregator):
         return {role: stage for role, stage in roles.items() if stage is not None}
 
     def members(self) -> dict[str, Any]:
-        return super().members() | self.stages()
+        members = super().members() | self.stages()
+        for band in range(1, self.radio.num_subcarriers):
+            for role in ("uplink", "downlink"):
+                if (twin := self.link_on_band(role, band)) is not members[role]:
+                    members[on_band(role, band)] = twin
+                    if role == "uplink" and "design" in members:
+                        members[on_band("design", band)] = twin.design
+        return members
+
+    def link_on_band(self, role: str, band: int | None) -> Any:
+        """The uplink or downlink for a subcarrier: a copy, if its attributes might hold state."""
+        link = getattr(self, role)
+        ours = is_built_in(link) and is_built_in(getattr(link, "design", link))
+        if not band or ours or not link.per_band:
+            return link
+        twins, name = self.run_state.twins, on_band(role, band)
+        if name not in twins:
+            twins[name] = twin_of(link)
+        return twins[name]
 
     def open_settings(self) -> set[str]:
         """The settings that were left at their defaults."""

@@ -109,7 +109,7 @@ class MultipleAccess(Stage, ABC):
     uses: ClassVar[tuple[str, ...]] = ("radio", "channel")
     #: Whether `send` gives a relay the antennas' signals when `context.relayed`.
     can_be_relayed: ClassVar[bool] = False
-    #: Whether it can run on each band by itself, with a slice of the entries.
+    #: Whether it runs on each subcarrier's entries. If not, it reads `link.bands` itself.
     per_band: ClassVar[bool] = True
 
     @abstractmethod
@@ -133,7 +133,7 @@ class Broadcast(Stage, ABC):
     relays: ClassVar[bool] = False
     #: Whether the nodes' errors pile up, so that resynchronising them makes sense.
     drifts: ClassVar[bool] = True
-    #: Whether it can run on each band by itself, with a slice of the entries.
+    #: Whether it runs on each subcarrier's entries. If not, it reads `link.bands` itself.
     per_band: ClassVar[bool] = True
 
     @abstractmethod

@@ -3,13 +3,15 @@
 The K gradients have independent real entries of mean 0 and variance 1, and weights 1/K. So the
 symbols' correlation matrix S is the identity, and the second moments that `expected_error` takes
 follow from b and the true channels. Designs see the estimates, and only the available nodes send,
-exactly as in training: draw r has the channels of round r of a run with the same seed.
+exactly as in training: draw r has the channels of round r of a run with the same seed. Its errors
+are means over the subcarriers.
 """
 
 from collections.abc import Iterator, Sequence
 from concurrent.futures import Executor, Future, ThreadPoolExecutor
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
+from itertools import product
 
 import numpy as np
 
@@ -27,7 +29,14 @@ from airfl_lightning.wireless import (
 )
 from airfl_lightning.wireless.beamforming.sca import SCA
 from airfl_lightning.wireless.beamforming.threads import thread_limit
-from airfl_lightning.wireless.context import Context, stream_address
+from airfl_lightning.wireless.context import (
+    Context,
+    describe,
+    mean_logs,
+    on_band,
+    stream_address,
+    twin_of,
+)
 from airfl_lightning.wireless.designs.choosing import check_server_power, choose, pose
 from airfl_lightning.wireless.designs.problem import Mask, downlink_beam
 from airfl_lightning.wireless.link import Link, draw_link
@@ -58,21 +67,25 @@ def draw_errors(
 
     What the design logs in each draw is added to `logged`. Its context has a `size` of 1.
     """
-    limits.CHANNEL_GAINS.check("`num_nodes` times `num_antennas`", num_nodes * radio.num_antennas)
-    run = _Draw(
-        size=1,
-        shard=NodeShard(num_nodes),
-        seed=seed,
-        address=stream_address("design"),
-        label=f"`design` {type(design).__name__}",
-    )
-    size = max(1, min(_DRAWS_PER_BATCH, _ENTRIES_PER_BATCH // (num_nodes * radio.num_antennas)))
+    gains, subcarriers = num_nodes * radio.num_antennas, radio.num_subcarriers
+    limits.CHANNEL_GAINS.check("`num_nodes` times `num_antennas`", gains)
+    bands: list[tuple[Design, Context]] = []
+    for band in range(subcarriers):
+        role = on_band("design", band if subcarriers > 1 else None)
+        context = _Draw(
+            size=1,
+            shard=NodeShard(num_nodes),
+            seed=seed,
+            address=stream_address(role),
+            label=describe(role, design),
+        )
+        bands.append((twin_of(design) if band else design, context))
+    size = max(1, min(_DRAWS_PER_BATCH, _ENTRIES_PER_BATCH // gains) // subcarriers)
 
     def batch_from(first: int) -> _Batch:
         rounds = range(first, min(first + size, draws + 1))
-        return _Batch(
-            rounds, [draw_link(radio, channel, num_nodes, seed, r) for r in rounds], solver
-        )
+        links = (draw_link(radio, channel, num_nodes, seed, r) for r in rounds)
+        return _Batch(rounds, [band for link in links for band in link.bands], solver)
 
     # The compiled solver releases the interpreter lock, so spare cores can solve the next batch
     # while this one is designed. Other solvers need not be safe to call from two threads.
@@ -83,13 +96,13 @@ def draw_errors(
             following = batch_from(first)
             if ahead:
                 following.solve_in(background)
-            yield _evaluate(batch, design, run, [] if logged is None else logged)
+            yield _evaluate(batch, bands, [] if logged is None else logged)
             batch = following
-        yield _evaluate(batch, design, run, [] if logged is None else logged)
+        yield _evaluate(batch, bands, [] if logged is None else logged)
 
 
 class _Batch:
-    """Consecutive draws, whose usual two beams are solved together when first asked for."""
+    """Consecutive draws' subcarriers, whose usual two beams are solved together when asked for."""
 
     def __init__(self, rounds: range, links: Sequence[Link], solver: Solver | str) -> None:
         self.rounds, self.links, self.solver = rounds, links, solver
@@ -159,11 +172,14 @@ class _BatchedProblem(DesignProblem):
         )
 
 
-def _evaluate(batch: _Batch, design: Design, run: Context, logged: list[dict[str, float]]) -> Real:
+def _evaluate(
+    batch: _Batch, bands: list[tuple[Design, Context]], logged: list[dict[str, float]]
+) -> Real:
     errors = np.empty((3, len(batch.links), len(batch.weights)))
-    senders = np.empty(len(batch.links))
+    sends = np.empty(errors.shape[1:], dtype=bool)
     contexts = []
-    for index, (round, link) in enumerate(zip(batch.rounds, batch.links, strict=True)):
+    for index, (round, (design, run)) in enumerate(product(batch.rounds, bands)):
+        link = batch.links[index]
         own_link = partial(batch.links.__getitem__, index)
         context = replace(run, round=round, weights=batch.weights, draw_link=own_link, logged={})
         contexts.append(context)
@@ -176,13 +192,17 @@ def _evaluate(batch: _Batch, design: Design, run: Context, logged: list[dict[str
         run.state, run.node_state = context.state, context.node_state
         moments = _moments(link, chosen, batch.weights)
         check_server_power(chosen, link, moments, context)
-        logged.append({name: float(np.mean(value)) for name, value in context.logged.items()})
         error = expected_error(chosen, link, moments, global_mean=0.0)
         errors[:, index] = error.uplink, error.downlink, error.bias
-        senders[index] = np.count_nonzero(chosen.transmit)
-    total = errors.sum(axis=0)
-    for index in np.flatnonzero(~np.isfinite(total).all(axis=1)).tolist():
+        sends[index] = chosen.transmit != 0
+    for index in np.flatnonzero(~np.isfinite(errors).all(axis=(0, 2))).tolist():
         raise contexts[index].fault("gave transceivers whose error is not finite")
+    for first in range(0, len(contexts), len(bands)):
+        logs = mean_logs([context.logged for context in contexts[first : first + len(bands)]])
+        logged.append({name: float(np.mean(value)) for name, value in logs.items()})
+    by_draw = (len(batch.rounds), len(bands), -1)
+    errors = errors.reshape(3, *by_draw).mean(axis=2)
+    total, senders = errors.sum(axis=0), sends.reshape(by_draw).any(axis=1).sum(axis=1)
     return np.column_stack([total.mean(axis=1), total.max(axis=1), *errors.mean(axis=2), senders])
 
 

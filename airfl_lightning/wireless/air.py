@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 import torch
@@ -22,7 +23,8 @@ from airfl_lightning.wireless.rates import Cost, broadcast_cost, upload_cost
 class Air:
     """Signals are tensors with a column for each channel use, in square roots of watts.
 
-    A power limit holds for the mean over a link's channel uses in the round.
+    A power limit holds for the mean over a link's channel uses in the round. Each subcarrier has
+    an `Air` of its own, and powers and costs are those of all of them together.
 
     Attributes:
         solver: The beamforming solver that the user chose.
@@ -30,7 +32,8 @@ class Air:
         uplink_symbols: Analog channel uses so far; `downlink_symbols` likewise.
         forwarding_power: The power with which the design forwards the antennas' signals, if any.
             That includes noise, so the limit is on its expectation and is checked with the design.
-        figures: What the links report besides, by column.
+        peak_to_average: By what factor the uplink may pass a limit that it keeps on average.
+        figures: What the links report besides, by column. The largest on any subcarrier counts.
     """
 
     def __init__(
@@ -45,6 +48,7 @@ class Air:
         self.link, self.shard, self.solver, self.pack = link, shard, solver, pack
         self.uplink_symbols = self.downlink_symbols = 0
         self.forwarding_power: float | None = None
+        self.peak_to_average = 1.0
         self.figures: dict[str, float] = {}
         self.node_energy: Tensor | None = None
         self.server_energy: Tensor | float = 0.0
@@ -54,6 +58,17 @@ class Air:
         self._node_power: Real | None = None
         self._noise: dict[Stream, NoiseRows] = {}
         self._constants: dict[str, Tensor] = {}
+        self._bands: dict[int, Air] = {}
+        self._whole = self
+
+    def band(self, index: int) -> "Air":
+        """The medium of one subcarrier."""
+        if index not in self._bands:
+            link = self.link.bands[index]
+            air = Air(link, self.shard, self._seed, self._round, self.solver, self.pack)
+            air._noise, air._whole = self._noise, self  # A receiver has one stream of noise.
+            self._bands[index] = air
+        return self._bands[index]
 
     def up(self, signals: Tensor) -> Tensor:
         """This rank's nodes send `[nodes, n]` at once; the antennas receive `[N, n]`."""
@@ -68,7 +83,7 @@ class Air:
         energy = row_energy(signals)
         self.node_energy = energy if self.node_energy is None else self.node_energy + energy
         self.uplink_symbols += signals.shape[1]
-        self._node_power = None
+        self._node_power = self._whole._node_power = None
         channels = self._constant("h", self.link.channels.uplink[self.shard.rows].T, signals)
         # The channel adds the nodes' signals up, and so does the all-reduce over ranks.
         return self.shard.sum(channels @ signals)
@@ -89,29 +104,38 @@ class Air:
 
     def charge_as_relayed(self) -> None:
         """Charge the downlink what sending the uplink's symbols back would cost."""
-        power = self.forwarding_power
-        self.downlink_symbols += self.uplink_symbols
-        self.server_energy += self.uplink_symbols * (
-            self.link.budget.server_power if power is None else power
-        )
+        for air in self._parts:
+            power = air.forwarding_power
+            air.downlink_symbols += air.uplink_symbols
+            air.server_energy += air.uplink_symbols * (
+                air.link.budget.server_power if power is None else power
+            )
+
+    @property
+    def has_analog_uplink(self) -> bool:
+        """Whether the nodes have sent any signals."""
+        return any(air.uplink_symbols for air in self._parts)
 
     @property
     def node_power(self) -> Real:
         """All K nodes' mean power over the analog uplink so far."""
-        if self.node_energy is None:
+        if not self.has_analog_uplink:
             return np.zeros(self.shard.num_nodes)
         if self._node_power is None:
-            self._node_power = to_numpy(self.shard.gather(self.node_energy)) / self.uplink_symbols
+            energy = self.shard.gather(self._total("node_energy"))
+            self._node_power = to_numpy(energy) / self._total("uplink_symbols")
         return self._node_power
 
     @property
     def server_power(self) -> float:
         """The server's mean power over the analog downlink."""
-        return float(self.server_energy) / max(self.downlink_symbols, 1)
+        energy, symbols = self._total("server_energy"), self._total("downlink_symbols")
+        return float(energy) / max(int(symbols), 1)
 
     def uplink_fault(self) -> str | None:
         """How the nodes' signals broke a limit, if they did."""
-        limits = self.link.budget.node_power * self.link.available
+        peak = max(air.peak_to_average for air in self._parts)
+        limits = peak * self.link.budget.node_power * self.link.available
         for node in np.flatnonzero(~(self.node_power <= limits * (1 + POWER_TOLERANCE))):
             if not self.link.available[node]:
                 return f"has node {node} send, but it has dropped out: see `link.available`"
@@ -128,21 +152,33 @@ class Air:
 
     def costs(self) -> dict[str, float]:
         """The round's airtime, energy and powers, by column."""
-        power = self.node_power
+        power, parts = self.node_power, self._parts
+        up, down = self._total("uplink_symbols"), self._total("downlink_symbols")
+        uploaded = any(air._uploaded for air in parts)
         figures = {
-            "channel_uses": self.uplink_symbols + self.downlink_symbols,
-            "energy": self.uplink_symbols * power.sum() + float(self.server_energy),
+            "channel_uses": up + down,
+            "energy": up * power.sum() + float(self._total("server_energy")),
         }
-        for cost in self._digital:
+        for cost in (cost for air in parts for cost in air._digital):
             figures["channel_uses"] += cost.channel_uses
             figures["energy"] += cost.energy
-        if self.uplink_symbols or self._uploaded:
-            figures["senders"] = np.count_nonzero(self.link.available if self._uploaded else power)
-        if self.uplink_symbols:
+        if up or uploaded:
+            figures["senders"] = np.count_nonzero(self.link.available if uploaded else power)
+        if up:
             figures |= {"node_power_mean_w": power.mean(), "node_power_max_w": power.max()}
-        if self.downlink_symbols:
+        if down:
             figures["server_power_w"] = self.server_power
-        return figures | self.figures
+        for name in dict.fromkeys(name for air in parts for name in air.figures):
+            figures[name] = max(air.figures[name] for air in parts if name in air.figures)
+        return figures
+
+    @property
+    def _parts(self) -> list["Air"]:
+        return [self, *self._bands.values()]
+
+    def _total(self, name: str) -> Any:
+        amounts = (getattr(air, name) for air in self._parts)
+        return sum(amount for amount in amounts if amount is not None)
 
     def _down(self, signals: Tensor) -> Tensor:
         rows, link = self.shard.rows, self.link

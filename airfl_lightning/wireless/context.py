@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
+import copy
 import re
 import zlib
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, TypeVar
 
 import numpy as np
 
@@ -23,9 +24,12 @@ if TYPE_CHECKING:
 
     from airfl_lightning.wireless.noise import NoiseRows
 
+Member = TypeVar("Member")
+
 _NAME = re.compile(r"[^\W\d][\w ./-]*")
 _TAKEN = re.compile(
-    r"round|seed|scheme|variant|status|lr|drift|senders|(local_)?loss|accuracy(_worst|_best)?"
+    r"round|seed|scheme|variant|status|lr|drift|senders|(local_)?loss"
+    r"|(accuracy|f1|mae|r2)(_worst|_best)?"
     r"|mse(_max|_measured|_uplink|_downlink|_bias)?|gradient_mse|(node_|server_)?power(_.+)?_w"
     r"|(total_)?(channel_uses|energy|seconds|joules)|(up|down)link_(gap|snr)_db"
 )
@@ -34,6 +38,36 @@ _TAKEN = re.compile(
 def stream_address(role: str) -> int:
     """A number that keeps one role's random numbers apart from the others'."""
     return zlib.crc32(role.encode())
+
+
+def on_band(role: str, band: int | None) -> str:
+    """The name under which a role's state is kept on one of several subcarriers."""
+    return role if band is None else f"{role}[{band}]"
+
+
+def describe(role: str, member: object) -> str:
+    """A member as errors name it."""
+    name, _, band = role.partition("[")
+    where = f" on subcarrier {band[:-1]}" if band else ""
+    return f"`{name.rstrip('0123456789')}` {type(member).__name__}{where}"
+
+
+def twin_of(member: Member) -> Member:
+    """A copy for one more subcarrier, so that state in its attributes stays apart."""
+    try:
+        return copy.deepcopy(member)
+    except Exception as error:
+        raise InputError(
+            f"With `num_subcarriers` above 1, {type(member).__name__} is copied for each "
+            f"subcarrier, and that fails: {error}"
+        ) from error
+
+
+def mean_logs(logs: Sequence[dict[str, Any]]) -> dict[str, Any]:
+    """Each figure's mean over the subcarriers that logged it."""
+    names = dict.fromkeys(name for log in logs for name in log)
+    found = {name: [log[name] for log in logs if name in log] for name in names}
+    return {name: sum(values) / len(values) for name, values in found.items()}
 
 
 def no_link() -> Link:
@@ -47,7 +81,7 @@ class Context:
 
     Attributes:
         round: The round, from 1.
-        size: d, the entries of a gradient.
+        size: d, the entries of a gradient. A link on one of several subcarriers has its share.
         weights: All K nodes' shares of the global gradient; they sum to one.
         lr: This round's learning rate.
         state: Numbers, arrays and tensors, also in lists and dicts. The same on every rank.

@@ -3,12 +3,14 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 import torch
 from numpy.typing import ArrayLike
 from torch import Tensor
 
+from airfl_lightning.core.lockstep import together
 from airfl_lightning.core.sharding import NodeShard
 from airfl_lightning.core.tensors import column_chunks, to_numpy
 from airfl_lightning.wireless.air import Air, row_energy
@@ -59,7 +61,25 @@ class Symbols:
 
 
 def standardise_(values: Tensor, shard: NodeShard) -> tuple[Real, Real]:
-    """Give each row mean zero and unit power, in place. Returns all K means and deviations."""
+    """Give each row mean zero and unit power, in place. Returns all K means and deviations.
+
+    Subcarriers are standardised together, so side information does not grow with their number.
+    """
+    group = ("standardise", shard.num_nodes, len(values))
+    return together(partial(_standardise_parts_, shard), values, group, waits=True)
+
+
+def _standardise_parts_(shard: NodeShard, parts: list[Tensor]) -> list[tuple[Real, Real]]:
+    if len(parts) == 1:
+        return [_standardise_(parts[0], shard)]
+    whole = torch.cat(parts, dim=1)
+    means, deviations = _standardise_(whole, shard)
+    for part, scaled in zip(parts, whole.split([p.shape[1] for p in parts], 1), strict=True):
+        part.copy_(scaled)
+    return [(means.copy(), deviations.copy()) for _ in parts]
+
+
+def _standardise_(values: Tensor, shard: NodeShard) -> tuple[Real, Real]:
     statistics = torch.stack(torch.std_mean(values, dim=1, correction=0), dim=1)
     deviations, means = to_numpy(shard.gather(statistics)).T
     values.sub_(statistics[:, 1:])

@@ -44,7 +44,7 @@ class Transceivers:
         return np.hstack([self.forward, self.forward_conjugate])
 
 
-def design_fault(design: object, link: Link) -> str | None:
+def design_fault(design: object, link: Link, peak_to_average: float = 1.0) -> str | None:
     """How what a design returned is malformed or breaks a node's power limit, if it does."""
     if not isinstance(design, Transceivers):
         return f"must return Transceivers, not {type(design).__name__}"
@@ -61,7 +61,8 @@ def design_fault(design: object, link: Link) -> str | None:
             return f"gave a `{name}` that is a {type(value).__name__}, not a NumPy array"
         if value.shape != shape or np.count_nonzero(np.isfinite(value)) < value.size:
             return f"gave a `{name}` that is not finite or not {list(shape)}"
-    power, limits = np.abs(design.transmit) ** 2, link.budget.node_power * link.available
+    power = np.abs(design.transmit) ** 2
+    limits = peak_to_average * link.budget.node_power * link.available
     for node in (power > limits * (1 + 1e-9)).nonzero()[0]:
         if not link.available[node]:
             return f"has node {node} send, but it has dropped out: see `problem.available`"

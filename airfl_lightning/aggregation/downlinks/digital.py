@@ -18,6 +18,7 @@ class DigitalBroadcast(Broadcast):
     """
 
     drifts = False
+    per_band = False
 
     def __init__(self, bits: int = 4) -> None:
         check_bits(bits)

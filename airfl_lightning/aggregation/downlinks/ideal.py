@@ -15,6 +15,7 @@ class IdealBroadcast(Broadcast):
     uses = ()
     unused_options = ("radio.node_noise_dbw",)
     drifts = False
+    per_band = False
 
     def send(self, vector: Tensor, context: LinkContext) -> Transfer:
         if context.has_air:

@@ -54,6 +54,7 @@ class AnalogUplink(MultipleAccess):
         symbols = Symbols(values, context.shard, air.pack, link.channels.uplink.shape[1])
         problem = pose(designer, link, air.solver, means, deviations, symbols.mean_square, air.pack)
         design = choose(self.design, problem, link)
+        air.peak_to_average = self.design.peak_to_average
         air.figures |= {f"{direction}_gap_db": gap for direction, gap in problem.gaps_db.items()}
 
         truth = torch.zeros_like(values[0]) if context.truth is None else context.truth

@@ -18,6 +18,8 @@ class DigitalUplink(MultipleAccess):
             its other entries and their positions.
     """
 
+    per_band = False
+
     def __init__(self, bits: int = 4) -> None:
         check_bits(bits)
         self.bits = bits

@@ -11,6 +11,7 @@ class IdealUplink(MultipleAccess):
     """The server gets the exact weighted mean of all nodes, at no airtime."""
 
     uses = ()
+    per_band = False
     unused_options = ("radio.node_power_dbw", "radio.server_noise_dbw", "radio.dropout")
 
     def send(self, values: Tensor, context: LinkContext) -> Transfer:

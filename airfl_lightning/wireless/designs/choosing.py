@@ -57,7 +57,7 @@ def choose(design: Design, problem: DesignProblem, link: Link) -> Transceivers:
         chosen = design.design(problem)
     # Ranks on different hardware could round their way to different designs.
     chosen = context.shard.share(chosen)[0]
-    if fault := design_fault(chosen, link):
+    if fault := design_fault(chosen, link, design.peak_to_average):
         raise context.fault(fault)
     context.check_state()
     return chosen

@@ -159,6 +159,11 @@ class Design(ABC):
     #: Options that only shape what the server forwards, and so need the `relay` downlink.
     relay_options: ClassVar[tuple[str, ...]] = ()
 
+    @property
+    def peak_to_average(self) -> float:
+        """By what factor a node may pass its limit, if the design keeps it on average instead."""
+        return 1.0
+
     @abstractmethod
     def design(self, problem: DesignProblem) -> Transceivers:
         """Return b, M and a within the power limits; unavailable nodes must stay silent."""
