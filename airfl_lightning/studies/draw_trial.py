@@ -7,10 +7,12 @@ from pathlib import Path
 import numpy as np
 
 from airfl_lightning import __version__
+from airfl_lightning.core import limits
 from airfl_lightning.core.errors import InputError, check_count
 from airfl_lightning.core.files import write_text
 from airfl_lightning.options import Options, build, naming_flags, resolve, to_yaml
-from airfl_lightning.options.sections import AGGREGATOR_PARTS, fingerprints, owner
+from airfl_lightning.options.fingerprints import fingerprints
+from airfl_lightning.options.sections import AGGREGATOR_PARTS, owner
 from airfl_lightning.run.folder import RunFolder
 from airfl_lightning.studies.draws import FIGURES, draw_errors
 from airfl_lightning.studies.trials import Checked
@@ -27,6 +29,7 @@ def check(layers: Sequence[Options], seeds: Sequence[int], draws: int) -> list[C
     given = {name: value for layer in layers for name, value in layer.items()}
     num_nodes = given.pop(_NODES, _PAPER_NODES)
     check_count(f"--{_NODES}", num_nodes)
+    limits.NODES.check(f"--{_NODES}", num_nodes)
     if str(aggregator := given.pop("aggregator", "AirComp")).lower() != "aircomp":
         raise InputError(
             f"--aggregator {aggregator} needs training: `draws` evaluates AirComp's error formula."

@@ -6,7 +6,7 @@ import pytest
 import airfl_lightning as airfl
 from airfl_lightning.core.errors import InputError
 
-pytestmark = pytest.mark.usefixtures("in_process")
+pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("in_process")]
 STAGES = """
 from airfl_lightning.aggregation import Codec
 

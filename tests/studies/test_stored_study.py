@@ -11,7 +11,7 @@ from airfl_lightning.core.errors import InputError
 from airfl_lightning.studies.study import Study
 from airfl_lightning.studies.sweep import run_study
 
-pytestmark = pytest.mark.slow
+pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("in_process")]
 
 
 @pytest.fixture

@@ -18,6 +18,7 @@ from airfl_lightning.studies.study import Study
 from airfl_lightning.studies.sweep import run_study
 from airfl_lightning.studies.tables import read_study
 
+pytestmark = pytest.mark.usefixtures("in_process")
 SHIPPED = sorted(Path(__file__).parents[2].glob("configs/studies/mse-vs-*.yaml"))
 
 
@@ -108,6 +109,8 @@ def test_names_stay_text_and_numbers_stay_numbers(tmp_path):
     ("study", "flags", "message"),
     [
         ({"grid": {"radio.num_antennas": [1, 0]}}, [], "At num_antennas=0: --radio.num_antennas"),
+        ({"base": {"data.num_nodes": 10**9}}, [], "--data.num_nodes: 1,000,000,000 is past"),
+        ({"base": {"data.num_nodes": 10**6, "radio.num_antennas": 99}}, [], "gains in a round"),
         ({"base": {"model.lr": 1}}, [], "--model.lr has no effect"),
         ({"base": {"aggregator": "Digital"}}, [], "needs training"),
         ({}, ["--workers", "0"], "--workers"),
@@ -137,6 +140,7 @@ def test_shipped_studies_are_valid(file):
     assert len({str(one.options) for one in checked}) == len(checked) > 1
 
 
+@pytest.mark.slow
 def test_draws_load_no_torch(tmp_path):
     code = (
         "import sys, pathlib\n"

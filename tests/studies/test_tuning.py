@@ -11,7 +11,7 @@ from airfl_lightning.studies.study import Study
 from airfl_lightning.studies.sweep import run_study
 from airfl_lightning.studies.tables import read_study
 
-pytestmark = pytest.mark.usefixtures("in_process")
+pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("in_process")]
 EXPLODES = 1e30  # Two layers overflow after one such step.
 BROKEN = """
 from airfl_lightning.wireless import UniformForcing
