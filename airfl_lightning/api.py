@@ -93,6 +93,7 @@ def table(
     baseline: str | Mapping[str, Any] | None = None,
     lines: str | Sequence[str] | None = None,
     rename: Mapping[str, str] | None = None,
+    across: str | None = None,
 ) -> "pd.DataFrame | str":
     """Compare a study's schemes: a DataFrame with a row for each, or text in a `format`.
 
@@ -104,11 +105,16 @@ def table(
         baseline: A variant or `{option: value}`, instead of the study's.
         lines: The schemes to show, in order: variants, or values such as `10 dBW`.
         rename: New text for a variant, a value or a whole name.
+        across: A swept option. The text then has only the means, with a column for each value.
     """
     from airfl_lightning.studies.comparison import compare, render
 
+    if across is not None and format is None:
+        raise InputError("`across` needs a `format`. The DataFrame has a row for each scheme.")
     tables = read_tables(folder_of(source))
-    found = compare(tables, metrics, target=target, baseline=baseline, lines=lines, rename=rename)
+    found = compare(
+        tables, metrics, target=target, baseline=baseline, lines=lines, rename=rename, across=across
+    )
     return found.frame if format is None else render(found, format)
 
 

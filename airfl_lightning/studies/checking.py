@@ -84,7 +84,7 @@ class Checker:
 
 def require_used(study: Study, plan: Plan) -> None:
     """Refuse a shared option that every point sets aside."""
-    for name, value in (study.base | study.grid | study.tune).items():
+    for name, value in (item for part in study.shared_options for item in part.items()):
         if owner(name) not in {*PLUGINS, "radio"} or (name == "aggregator" and not study.trains):
             continue
         if value is not None and not any(uses(by_seed[0].options, name) for _, by_seed in plan):

@@ -9,6 +9,7 @@ from airfl_lightning.core.errors import InputError
 from airfl_lightning.options import Options
 from airfl_lightning.options.sections import PLUGINS
 from airfl_lightning.studies.study import Point, Study, value_text
+from airfl_lightning.studies.study_keys import SETTING
 
 AIRTIME, ENERGY = "total_channel_uses", "total_energy"
 #: The running totals of what a run spends, each with its word.
@@ -19,6 +20,7 @@ _COLUMNS = {
     "round": "Training round",
     "draw": "Channel draw",
     "variant": "Variant",
+    SETTING: "Setting",
     "mse": "MSE per gradient entry",
     "accuracy": "Test accuracy (fraction)",
     "loss": "Test loss",
@@ -66,7 +68,7 @@ def value_label(option: str, value: Any, among: Iterable[str] = ()) -> str:
     others, text = [other for other in among if other != option], choice_label(option, value)
     end = option.rpartition(".")[2]
     stem, _, unit = end.rpartition("_")
-    if option in PLUGINS:
+    if option in (*PLUGINS, SETTING):
         is_link = option in ("uplink", "downlink") and value is not None
         return f"{text} {option}" if is_link else text
     if option in _COUNTED:
@@ -119,6 +121,11 @@ class Names:
             next((self._rename[s] for s in part if s in self._rename), part[0]) for part in parts
         )
         return next(whole, ", ".join(renamed))
+
+    def heading(self, option: str, value: Any) -> str:
+        """A value of the grid above a table's column."""
+        (part,) = self._parts("", {option: value})
+        return next((self._rename[text] for text in part if text in self._rename), part[0])
 
     def tick(self, option: str, value: Any) -> str:
         """A variant or a value on an axis that names the option."""

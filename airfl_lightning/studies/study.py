@@ -4,7 +4,7 @@ import itertools
 import math
 import re
 from collections import Counter
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import asdict, dataclass, field
 from pathlib import Path
 from typing import Any, Self
@@ -15,13 +15,13 @@ from airfl_lightning.options import Options, python_objects, read_yaml, yaml_tex
 from airfl_lightning.options.sections import STAGES
 from airfl_lightning.options.signatures import plain
 from airfl_lightning.studies import study_keys as keys
-from airfl_lightning.studies.study_keys import Lists, Tuning, value_text
+from airfl_lightning.studies.study_keys import SETTING, Lists, Tuning, value_text
 
 __all__ = ["FORMAT_VERSION", "Point", "Study", "Tuning", "value_text"]
 
 FORMAT_VERSION = 1
 VALIDATION = "data.validation"
-KEYS = ("base", "grid", "variants", "seeds", "baseline", "draws", "tune", "tuning")
+KEYS = ("base", "settings", "grid", "variants", "seeds", "baseline", "draws", "tune", "tuning")
 
 
 @dataclass(frozen=True)
@@ -49,7 +49,7 @@ class Study:
 
     Attributes:
         base: Options that all trials share.
-        grid: The values of each swept option.
+        grid: The values of each swept option, and under `setting` the names of `settings`.
         variants: Named sets of options.
         seeds: The seeds, which all points share, so that comparisons are paired.
         baseline: What a point is compared with: the point that has these values instead, under
@@ -58,6 +58,7 @@ class Study:
         tune: The candidate values of options that each point chooses for itself.
         variant_tune: The same by variant. It replaces the study's list for an option.
         tuning: How candidates are judged.
+        settings: Named sets of options that are swept together, as one axis of the grid.
     """
 
     base: Options
@@ -69,6 +70,7 @@ class Study:
     tune: Lists = field(default_factory=dict)
     variant_tune: dict[str, Lists] = field(default_factory=dict)
     tuning: Tuning = field(default_factory=Tuning)
+    settings: dict[str, Options] = field(default_factory=dict)
 
     @classmethod
     def from_file(cls, path: str | Path) -> Self:
@@ -92,6 +94,10 @@ class Study:
             draws = keys.read_count("`draws`", draws, limits.DRAWS)
         base = keys.read_options("`base`", given.get("base"))
         grid = keys.read_lists("`grid`", given.get("grid"))
+        if SETTING in grid:
+            raise InputError(f"`grid` cannot list {SETTING}: name each one under `settings`.")
+        if settings := keys.read_settings(given.get("settings")):
+            grid = {SETTING: list(settings)} | grid
         variants, variant_tune = keys.read_variants(given.get("variants"), grid)
         baseline = keys.read_baseline(given.get("baseline"), grid, variants)
         seeds = keys.read_seeds(given.get("seeds", 1))
@@ -99,7 +105,10 @@ class Study:
         if given.get("tuning") and not (tune or variant_tune):
             raise InputError("`tuning` would have no effect: list the candidates under `tune`.")
         tuning = keys.read_tuning(given.get("tuning"), seeds if tune or variant_tune else ())
-        study = cls(base, grid, variants, seeds, baseline, draws, tune, variant_tune, tuning)
+        study = cls(
+            base, grid, variants, seeds, baseline, draws, tune, variant_tune, tuning, settings
+        )
+        study._check_settings()
         study._check_tuning()
         limits.TRIALS.check("`grid` times `variants`, `tune` and `seeds`", study.most_trials())
         return study
@@ -115,16 +124,20 @@ class Study:
         return list(dict.fromkeys(itertools.chain(self.tune, *self.variant_tune.values())))
 
     @property
+    def shared_options(self) -> list[Options]:
+        """What the study gives to every variant: values, or lists of them."""
+        return [self.base, *self.settings.values(), _without_setting(self.grid), self.tune]
+
+    @property
+    def all_options(self) -> list[Options]:
+        """The same, and what the variants give."""
+        return [*self.shared_options, *self.variants.values(), *self.variant_tune.values()]
+
+    @property
     def replay_notice(self) -> str:
         """A sentence on what the study's file cannot hold, or nothing if it is complete."""
-        parts = [
-            self.base,
-            self.grid,
-            self.tune,
-            *self.variants.values(),
-            *self.variant_tune.values(),
-        ]
-        names = ", ".join(dict.fromkeys(name for part in parts for name in python_objects(part)))
+        objects = (name for part in self.all_options for name in python_objects(part))
+        names = ", ".join(dict.fromkeys(objects))
         return names and (
             f"study.yaml only names the Python objects given as {names}: "
             "to continue or repeat the study, pass them again."
@@ -137,7 +150,7 @@ class Study:
 
     def to_mapping(self) -> dict[str, Any]:
         """What `from_mapping` turns into this study."""
-        parts = {key: getattr(self, key) for key in KEYS}
+        parts = {key: getattr(self, key) for key in KEYS} | {"grid": _without_setting(self.grid)}
         parts["variants"] = {
             name: options | ({"tune": self.variant_tune[name]} if name in self.variant_tune else {})
             for name, options in self.variants.items()
@@ -174,7 +187,10 @@ class Study:
     def name(self, variant: str, coordinates: Options) -> str:
         """A name such as `FadeAware, num_antennas=4`."""
         short = _short_names([*self.grid, *self.tuned_options]) | _short_names(list(self.grid))
-        parts = [f"{short[option]}={_brief(value)}" for option, value in coordinates.items()]
+        parts = [
+            value if option == SETTING else f"{short[option]}={_brief(value)}"
+            for option, value in coordinates.items()
+        ]
         return ", ".join(filter(None, [variant, *parts])) or "base"
 
     def baseline_of(self, point: Point) -> str | None:
@@ -186,7 +202,8 @@ class Study:
     def _point(self, variant: str, coordinates: Options, tuned: Options) -> Point:
         own_tune = self.variant_tune.get(variant, {})
         own = self.variants.get(variant, {}) | {k: v for k, v in tuned.items() if k in own_tune}
-        shared = coordinates | {k: v for k, v in tuned.items() if k not in own_tune}
+        shared = self.settings.get(coordinates.get(SETTING, ""), {}) | _without_setting(coordinates)
+        shared |= {k: v for k, v in tuned.items() if k not in own_tune}
         layers = [self.base, shared, own]
         # Chosen last, an aggregator or a stage sets aside the shared options that it cannot use.
         common = self.base | shared
@@ -196,20 +213,39 @@ class Study:
             layers.insert(2, chosen)
         return Point(variant, coordinates, tuple(layers), self.name(variant, coordinates), tuned)
 
+    def _check_settings(self) -> None:
+        others: dict[str, Collection[str]] = {"`grid`": self.grid, "`tune`": self.tuned_options}
+        others |= {f"variant {name!r}": options for name, options in self.variants.items()}
+        for (name, options), where in itertools.product(self.settings.items(), others):
+            for option in (option for option in options if option in others[where]):
+                raise InputError(
+                    f"Setting {name!r} sets {option}, and so does {where}. Keep it in one of them."
+                )
+        if self.settings:  # A setting goes by its bare name, which may have a comma.
+            limits.TRIALS.check(
+                "`settings` times `variants`", len(self.settings) * len(self.variants)
+            )
+            named = itertools.product(self.variants or [""], self.settings)
+            names = Counter(self.name(variant, {SETTING: name}) for variant, name in named)
+            for name in (name for name, count in names.items() if count > 1):
+                raise InputError(f"Two schemes would be called {name!r}. Rename a setting.")
+
     def _check_tuning(self) -> None:
         if not self.tuned_options:
             return
         if not self.trains:
             raise InputError("`tune` needs training. With `draws`, sweep the option in `grid`.")
-        if VALIDATION in {*self.base, *self.grid, *self.tuned_options}.union(
-            *self.variants.values()
-        ):
+        if any(VALIDATION in options for options in self.all_options):
             raise InputError(f"With `tune`, give {VALIDATION} as `validation` under `tuning`.")
         for option in self.tune if self.variants else ():
             if all(option in v | self.variant_tune.get(n, {}) for n, v in self.variants.items()):
                 raise InputError(
                     f"`tune` would have no effect on {option}: every variant has its own."
                 )
+
+
+def _without_setting(options: Options) -> Options:
+    return {name: value for name, value in options.items() if name != SETTING}
 
 
 def _brief(value: Any) -> str:

@@ -15,6 +15,8 @@ from airfl_lightning.options.replayable import as_options
 
 #: The values to try for each option.
 Lists = dict[str, list[Any]]
+#: The axis of the grid whose values are the names of `settings`.
+SETTING = "setting"
 # Beyond any count of reported seeds, so that adding to those never meets these.
 _FIRST_TUNING_SEED = 1_000_000
 _SET_BY_THE_SWEEP = {
@@ -110,7 +112,7 @@ def _by_name(where: str, option: str, value: Any) -> Any:
     if option not in options or (len(options) > 1 and isinstance(value, Mapping)):
         raise InputError(
             f"{where} takes one option a line, but {option} lists groups of options. "
-            "Make each group one of the `variants`."
+            "Make each group one of the `variants` or `settings`."
         )
     return options[option] if len(options) == 1 else capture(value, option)
 
@@ -125,17 +127,30 @@ def read_tune(where: str, given: Any, grid: Lists) -> Lists:
     return tune
 
 
-def read_variants(given: Any, grid: Lists) -> tuple[dict[str, Options], dict[str, Lists]]:
-    """Each variant's options, and the `tune` of those that have one."""
+def _named(kind: str, given: Any) -> Mapping[str, Any]:
     if not isinstance(given, Mapping | None):
-        raise InputError("`variants` must hold lines of the form 'name: {option: value}'.")
-    variants, tunes = {}, {}
-    for name, options in (given or {}).items():
+        raise InputError(f"`{kind}s` must hold lines of the form 'name: {{option: value}}'.")
+    for name in given or {}:
         if not isinstance(name, str) or not name.strip() or not name.isprintable():
             raise InputError(
-                f"A variant's name must be one line of text, not {name!r}. "
+                f"A {kind}'s name must be one line of text, not {name!r}. "
                 "Put quotes around a name such as 1 or off."
             )
+    return given or {}
+
+
+def read_settings(given: Any) -> dict[str, Options]:
+    """Each setting's options."""
+    return {
+        name: read_options(f"Setting {name!r}", options)
+        for name, options in _named(SETTING, given).items()
+    }
+
+
+def read_variants(given: Any, grid: Lists) -> tuple[dict[str, Options], dict[str, Lists]]:
+    """Each variant's options, and the `tune` of those that have one."""
+    variants, tunes = {}, {}
+    for name, options in _named("variant", given).items():
         flat = _flat(f"Variant {name!r}", options)
         candidates = flat.pop("tune", None)
         variants[name] = read_options(f"Variant {name!r}", flat)

@@ -27,6 +27,7 @@ def main(argv: Sequence[str]) -> int:
     )
     add("--target", metavar="LEVEL", help="a level of the first metric, or as in 'loss<=0.5'")
     add("--baseline", metavar="NAME", help="a variant or OPTION=VALUE (default: the study's)")
+    add("--across", metavar="OPTION", help="only the means, with a column for each swept value")
     parser.add_choice_of_lines("rows")
     flags = vars(parser.parse_args(argv))
     tables, format = read_tables(folder_of(flags.pop("folder"))), flags.pop("format")

@@ -12,6 +12,7 @@ from typing import TYPE_CHECKING, Any
 from airfl_lightning.core.errors import InputError
 from airfl_lightning.core.files import atomic_write
 from airfl_lightning.studies.study import Study, value_text
+from airfl_lightning.studies.study_keys import SETTING
 from airfl_lightning.studies.trials import Trial
 
 if TYPE_CHECKING:
@@ -25,7 +26,17 @@ DERIVED_FILES |= {SUMMARY_CSV: "scheme,name,", SUMMARY_MARKDOWN: "| Scheme"}
 SAMPLE = "mnist-sample"
 EDITS = "accepted_edits"
 _DATASET = "data.dataset"
-_TEXT_COLUMNS = ("trial", "scheme", "variant", "status", "dataset", "metric", "edge", EDITS)
+_TEXT_COLUMNS = (
+    "trial",
+    "scheme",
+    "variant",
+    SETTING,
+    "status",
+    "dataset",
+    "metric",
+    "edge",
+    EDITS,
+)
 # A spreadsheet takes text that starts with one of these for a formula, unless a quote leads.
 _NEEDS_QUOTE = ("=", "+", "-", "@", "\t", "\r", "\n", " ", "'")
 

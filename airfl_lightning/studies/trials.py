@@ -22,6 +22,7 @@ from airfl_lightning.options.fingerprints import changed
 from airfl_lightning.options.sections import PLUGINS
 from airfl_lightning.run.folder import FREE_ON_RESUME, RunFolder, conflicts
 from airfl_lightning.studies.study import Point, Study
+from airfl_lightning.studies.study_keys import SETTING
 
 TUNING_FOLDER = "tuning"
 _LONGEST_NAME_BYTES = 100
@@ -150,7 +151,7 @@ def trials_of(
     for point, (first, *_) in plan:
         # Named after its tuned values too, so that a new winner leaves the old one's runs alone.
         values = point.coordinates | point.tuned
-        used = {option: value for option, value in values.items() if uses(first.options, option)}
+        used = {o: value for o, value in values.items() if o == SETTING or uses(first.options, o)}
         labels.append(study.name(point.variant, used))
     names = folder_names(labels)
     trials: dict[str, Trial] = {}

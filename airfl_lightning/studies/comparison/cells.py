@@ -8,7 +8,7 @@ import pandas as pd
 
 from airfl_lightning.studies.comparison.numbers import Comparison
 from airfl_lightning.studies.comparison.target import COSTS
-from airfl_lightning.studies.labels import AIRTIME, ENERGY, choice_label
+from airfl_lightning.studies.labels import AIRTIME, ENERGY, choice_label, require_distinct
 from airfl_lightning.studies.quantities import Quantity
 from airfl_lightning.studies.tables import EDITS
 
@@ -29,11 +29,14 @@ class Group:
     note: str
 
 
-def groups_of(comparison: Comparison) -> list[Group]:
-    """Everything to the right of the schemes' names."""
+def layout(comparison: Comparison) -> tuple[list[str], list[Group]]:
+    """The rows' names, and everything to the right of them."""
+    if comparison.across:
+        return _across(comparison, comparison.across)
     groups = [_tuned(comparison)] if comparison.tables.study.tuned_options else []
     groups += [_metric(comparison, quantity) for quantity in comparison.metrics]
-    return [*groups, _target(comparison)] if comparison.target else groups
+    groups += [_target(comparison)] if comparison.target else []
+    return list(comparison.frame["name"]), groups
 
 
 def general_notes(comparison: Comparison) -> list[str]:
@@ -45,6 +48,26 @@ def general_notes(comparison: Comparison) -> list[str]:
     if EDITS in tables.results:
         notes.append("Some trials ran before an accepted edit to their code.")
     return notes + ["Embedded MNIST sample, not full MNIST."] * tables.is_sample
+
+
+def _across(comparison: Comparison, option: str) -> tuple[list[str], list[Group]]:
+    names, places = comparison.names, []
+    for point in names.points:
+        others = {o: value for o, value in point.coordinates.items() if o != option}
+        row = names.label(point.variant, others) or "base"
+        places.append((row, names.heading(option, point.coordinates[option])))
+    require_distinct(", ".join(place) for place in places)
+    rows, headings = (list(dict.fromkeys(side)) for side in zip(*places, strict=True))
+    groups = []
+    for quantity in comparison.metrics:
+        (metric, *means), note = _means(comparison, quantity)
+        cells, lead = dict(zip(places, means, strict=True)), f"{metric}, "
+        columns = [
+            [lead * (len(comparison.metrics) > 1) + h, *(cells.get((r, h), NONE) for r in rows)]
+            for h in headings
+        ]
+        groups.append(Group(columns, note))
+    return rows, groups
 
 
 def _tuned(comparison: Comparison) -> Group:
@@ -65,18 +88,23 @@ def _tuned(comparison: Comparison) -> Group:
     return Group(columns, note)
 
 
+def _means(comparison: Comparison, quantity: Quantity) -> tuple[list[str], str]:
+    """A metric's column, and its note."""
+    frame, name = comparison.frame, quantity.name
+    heading = _HEADINGS.get(name, name)
+    over = "rounds" if comparison.tables.trains else "draws"
+    how = "last value" if quantity.how == "last" else f"{quantity.how} over the {over}"
+    means = _intervals(frame[f"{name}_mean"], frame[f"{name}_high"], _decimals(frame, name))
+    return [heading, *means], f"{heading}: each trial's {how}."
+
+
 def _metric(comparison: Comparison, quantity: Quantity) -> Group:
     frame, name, study = comparison.frame, quantity.name, comparison.names.study
-    heading = _HEADINGS.get(name, name)
-    decimals = _decimals(frame[f"{name}_mean"], frame[f"{name}_high"], name.startswith("accuracy"))
-    means = _intervals(frame[f"{name}_mean"], frame[f"{name}_high"], decimals)
-    columns = [[heading, *means]]
+    means, note = _means(comparison, quantity)
+    columns, decimals = [means], _decimals(frame, name)
     counts = frame[f"{name}_seeds"]
     if ((counts > 0) & (counts < len(study.seeds))).any():
         columns.append(["Seeds", *map(str, counts)])
-    over = "rounds" if study.trains else "draws"
-    how = "last value" if quantity.how == "last" else f"{quantity.how} over the {over}"
-    note = f"{heading}: each trial's {how}."
     if study.baseline and frame[f"{name}_pairs"].any():
         stem, adjusted = f"{name}_difference", frame[f"{name}_p_holm"]
         columns.append(
@@ -117,10 +145,11 @@ def _target(comparison: Comparison) -> Group:
     return Group(columns, f"{note}.")
 
 
-def _decimals(means: pd.Series, highs: pd.Series, is_fraction: bool) -> int | None:
+def _decimals(frame: pd.DataFrame, metric: str) -> int | None:
     """For a whole column, or None if its sizes call for powers of ten."""
+    means, highs = frame[f"{metric}_mean"], frame[f"{metric}_high"]
     sizes = [abs(mean) for mean in means if math.isfinite(mean) and mean] or [1.0]
-    if is_fraction and max(sizes) <= 1:
+    if metric.startswith("accuracy") and max(sizes) <= 1:
         decimals = 3
     elif 0.01 <= max(sizes) < 1e5 and max(sizes) <= 100 * min(sizes):
         decimals = max(0, 2 - math.floor(math.log10(min(sizes))))

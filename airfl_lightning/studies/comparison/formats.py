@@ -2,8 +2,8 @@
 
 import re
 
-from airfl_lightning.core.errors import check_choice
-from airfl_lightning.studies.comparison.cells import Number, general_notes, groups_of
+from airfl_lightning.core.errors import InputError, check_choice
+from airfl_lightning.studies.comparison.cells import Number, general_notes, layout
 from airfl_lightning.studies.comparison.latex import to_latex
 from airfl_lightning.studies.comparison.numbers import Comparison
 from airfl_lightning.studies.tables import csv_text
@@ -15,8 +15,11 @@ def render(comparison: Comparison, format: str) -> str:
     """The text, which ends with a newline. CSV has every digit."""
     check_choice("--format", format, FORMATS)
     if format == "csv":
+        if comparison.across:
+            raise InputError("--across lays out markdown or latex. CSV has a row for each scheme.")
         return csv_text(comparison.frame)
-    names, groups = ["Scheme", *comparison.frame["name"]], groups_of(comparison)
+    schemes, groups = layout(comparison)
+    names = ["Scheme", *schemes]
     if format == "latex":
         return to_latex(names, groups, general_notes(comparison))
     columns = [list(map(_markdown, c)) for c in (names, *(c for g in groups for c in g.columns))]

@@ -22,13 +22,17 @@ _NOTHING = pd.Series(dtype=float)
 
 @dataclass(frozen=True)
 class Comparison:
-    """A row for each scheme, and what its columns are about."""
+    """A row for each scheme, and what its columns are about.
+
+    With `across`, a table for reading has a column for each value of that swept option.
+    """
 
     frame: pd.DataFrame
     tables: StudyTables
     names: Names
     metrics: list[Quantity]
     target: Target | None
+    across: str | None = None
 
 
 def compare(
@@ -39,10 +43,18 @@ def compare(
     baseline: str | Mapping[str, Any] | None = None,
     lines: str | Sequence[str] | None = None,
     rename: Mapping[str, str] | None = None,
+    across: str | None = None,
 ) -> Comparison:
     """Compare the finished trials. The arguments are those of `airfl table`."""
     if tables.curves.empty:
         raise InputError("No trial has finished.")
+    if across is not None:
+        across = find_quantity(tables, across, "--across").column
+        if across not in tables.grid:
+            swept = ", ".join(tables.grid) or "none"
+            raise InputError(f"--across needs a swept option, not {across}. The study has {swept}.")
+        if target is not None or baseline is not None:
+            raise InputError("--across shows means alone: leave out --target and --baseline.")
     study = _with_baseline(tables.study, baseline)
     names, quantities = Names(study, lines, rename), _quantities(tables, metrics)
     rows = _describe(tables, names)
@@ -53,7 +65,7 @@ def compare(
         _add_target(rows, goal, tables)
     frame = pd.DataFrame(rows)
     frame = frame.assign(is_sample=True) if tables.is_sample else frame
-    return Comparison(frame, tables, names, quantities, goal)
+    return Comparison(frame, tables, names, quantities, goal, across)
 
 
 def _with_baseline(study: Study, baseline: str | Mapping[str, Any] | None) -> Study:
@@ -62,7 +74,7 @@ def _with_baseline(study: Study, baseline: str | Mapping[str, Any] | None) -> St
     if isinstance(baseline, str) and baseline not in study.variants:
         values = [{option: value} for option in study.grid for value in study.grid[option]]
         named = {study.name("", one): one for one in values}
-        named |= {f"{next(iter(one))}={name.partition('=')[2]}": one for name, one in named.items()}
+        named |= {f"{o}={name.split('=', 1)[-1]}": one for name, one in named.items() for o in one}
         named |= {
             p.scheme: {"variant": p.variant} | p.coordinates for p in study.points() if p.variant
         }
