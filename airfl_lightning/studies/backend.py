@@ -6,11 +6,12 @@ from dataclasses import dataclass
 from airfl_lightning.core.cores import usable_cores
 from airfl_lightning.core.errors import InputError, check_choice, check_count, check_number
 from airfl_lightning.options import Options
-from airfl_lightning.studies.local_pool import LocalPool
+from airfl_lightning.studies.local_pool import LocalPool, visible_gpus
 from airfl_lightning.studies.pool import Pool
 from airfl_lightning.studies.study import Study
 
 BACKENDS = ("local", "ray")
+_ACCELERATOR = "trainer.accelerator"
 
 
 @dataclass(frozen=True)
@@ -38,7 +39,7 @@ class Backend:
     @property
     def default_options(self) -> Options:
         """What the study's own options are laid over."""
-        return {"trainer.accelerator": "gpu"} if self.gpus_per_trial else {}
+        return {_ACCELERATOR: "gpu"} if self.gpus_per_trial else {}
 
     def open(self, study: Study, module: str, say: Callable[[str], None]) -> Pool:
         """Start the processes that will call `module`'s functions."""
@@ -53,8 +54,14 @@ class Backend:
             from airfl_lightning.studies.ray_pool import RayPool
 
             limit = self.workers if self.address else workers
-            return RayPool(self.address, limit, threads, self.gpus_per_trial)
+            share = self.gpus_per_trial or (None if _may_use_gpu(study) else 0)
+            return RayPool(self.address, limit, threads, share, module)
         if not study.trains and self.cpus_per_trial is None:
             # Threads only share out the solver's cases, so their number changes no result.
             threads = max(1, cores // workers)
-        return LocalPool(workers, threads, module)
+        return LocalPool(workers, threads, module, visible_gpus() if _may_use_gpu(study) else ())
+
+
+def _may_use_gpu(study: Study) -> bool:
+    given = [options.get(_ACCELERATOR, "cpu") for options in study.all_options]
+    return study.trains and any(value not in ("cpu", ["cpu"]) for value in given)

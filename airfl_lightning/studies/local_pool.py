@@ -10,20 +10,25 @@ import queue
 import subprocess
 import sys
 import threading
+from collections.abc import Sequence
 from contextlib import suppress
 
-from airfl_lightning.studies.pool import Outcome, QueuedPool, thread_environment
+from airfl_lightning.studies.pool import VISIBLE_GPUS, Outcome, QueuedPool, thread_environment
 
 # A worker is a run of its own, even if the sweep was started by a launcher of ranks.
 _RANK_VARIABLES = ("TORCHELASTIC_RUN_ID", "AIRFL_RANK")
 
 
 class LocalPool(QueuedPool):
-    """`size` workers, which all start importing `preload` at once. A dead one is replaced."""
+    """`size` workers, which all start importing `preload` at once. A dead one is replaced.
 
-    def __init__(self, size: int, threads: int, preload: str) -> None:
+    Each sees only one of the `gpus`, if there are any: the one that has the fewest workers.
+    """
+
+    def __init__(self, size: int, threads: int, preload: str, gpus: Sequence[str] = ()) -> None:
         super().__init__()
-        self._size = size
+        self._size, self._gpus = size, gpus
+        self._gpu_of: dict[subprocess.Popen[bytes], str] = {}
         # -P: a user's statistics.py or random.py in the working folder must not replace Python's.
         self._command = [sys.executable, "-P", "-m", "airfl_lightning.studies.worker", preload]
         self._environment = {
@@ -44,7 +49,7 @@ class LocalPool(QueuedPool):
             return []
         key, self._keys[worker] = self._keys[worker], None
         if outcome.lost:
-            del self._keys[worker]
+            del self._keys[worker], self._gpu_of[worker]
             _end(worker)
         return [] if key is None else [(key, outcome)]
 
@@ -70,14 +75,16 @@ class LocalPool(QueuedPool):
                 worker.stdin.flush()
 
     def _start(self) -> subprocess.Popen[bytes]:
+        taken = [self._gpu_of[worker] for worker in self._keys]
+        gpu = min(self._gpus, key=taken.count, default="")
         worker = subprocess.Popen(
             self._command,
-            env=self._environment,
+            env=self._environment | ({VISIBLE_GPUS: gpu} if gpu else {}),
             stdin=subprocess.PIPE,
             stdout=subprocess.PIPE,
             start_new_session=True,  # Ctrl-C goes to the sweep, which tells the workers.
         )
-        self._keys[worker] = None
+        self._keys[worker], self._gpu_of[worker] = None, gpu
         threading.Thread(target=self._listen, args=(worker,), daemon=True).start()
         return worker
 
@@ -90,6 +97,17 @@ class LocalPool(QueuedPool):
         how = f"was killed by signal {-status}" if status < 0 else f"ended with status {status}"
         hint = " If memory ran out, lower --workers." if status == -9 else ""
         self._replies.put((worker, Outcome(error=f"Its worker {how}.{hint}", lost=True)))
+
+
+def visible_gpus() -> list[str]:
+    """What `CUDA_VISIBLE_DEVICES` calls each GPU that PyTorch can use here."""
+    # In a process of its own, since the sweep's never imports torch.
+    command = [sys.executable, "-P", "-c", "import torch; print(torch.cuda.device_count())"]
+    last = subprocess.run(command, capture_output=True, text=True).stdout.split()[-1:]
+    count = int(last[0]) if last and last[0].isdecimal() else 0
+    if VISIBLE_GPUS in os.environ:
+        return [name.strip() for name in os.environ[VISIBLE_GPUS].split(",")][:count]
+    return list(map(str, range(count)))
 
 
 def _end(worker: subprocess.Popen[bytes]) -> None:

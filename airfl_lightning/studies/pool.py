@@ -13,6 +13,7 @@ _THREAD_VARIABLES = (
     *("OMP_NUM_THREADS", "MKL_NUM_THREADS", "OPENBLAS_NUM_THREADS"),
     *("VECLIB_MAXIMUM_THREADS", "NUMBA_NUM_THREADS"),
 )
+VISIBLE_GPUS = "CUDA_VISIBLE_DEVICES"
 #: A call that can be pickled, such as a `functools.partial` of a module's function.
 Job = Callable[[], Any]
 

@@ -6,16 +6,28 @@ import signal
 import socket
 import sys
 import threading
+from collections.abc import Callable
 from contextlib import ExitStack
+from functools import partial
 from typing import Any
 from unittest.mock import patch
 
 from airfl_lightning import __version__
 from airfl_lightning.core.errors import InputError, SimulationError
-from airfl_lightning.studies.pool import Job, Outcome, QueuedPool, attempt, thread_environment
+from airfl_lightning.studies.local_pool import LocalPool
+from airfl_lightning.studies.pool import (
+    VISIBLE_GPUS,
+    Job,
+    Outcome,
+    QueuedPool,
+    attempt,
+    thread_environment,
+)
 
 _LOOPBACK_HOSTS = ("127.0.0.1", "localhost", "::1")
 _CONNECT_SECONDS = 10
+#: In a Ray worker, its child process, under the GPU that it was started on.
+_child: dict[str, LocalPool] = {}
 
 
 class RayPool(QueuedPool):
@@ -25,14 +37,25 @@ class RayPool(QueuedPool):
         address: The cluster's HOST:PORT or auto. None starts a Ray that ends with the pool.
         limit: The most jobs at a time. None leaves it to the cluster's resources.
         cpus: CPUs, and threads, for each job.
-        gpus: The share of a GPU for each job.
+        gpus: The share of a GPU for each job. None takes a whole one if the cluster has any.
+        preload: The module that the jobs need.
     """
 
-    def __init__(self, address: str | None, limit: int | None, cpus: int, gpus: float) -> None:
+    def __init__(
+        self,
+        address: str | None,
+        limit: int | None,
+        cpus: int,
+        gpus: float | None,
+        preload: str = "airfl_lightning",
+    ) -> None:
         super().__init__()
         self._ray = ray = connect(address, local_cpus=(limit or 1) * cpus)
+        nodes = [node["Resources"] for node in ray.nodes() if node["Alive"]]
+        if gpus is None:
+            gpus = float(any(node.get("GPU", 0) for node in nodes))
         try:
-            _require_room([node["Resources"] for node in ray.nodes() if node["Alive"]], cpus, gpus)
+            _require_room(nodes, cpus, gpus)
         except InputError:
             self.close()
             raise
@@ -46,13 +69,15 @@ class RayPool(QueuedPool):
             max_calls=0,  # By default Ray ends a worker after each task that has a GPU.
             runtime_env={"env_vars": ours | thread_environment(cpus)},
         )(_execute)
+        self._attempt = partial(_attempt_on_assigned_gpu, cpus, preload) if gpus else attempt
         self._limit = limit or sys.maxsize
         self._keys: dict[Any, int] = {}
 
     def _dispatch(self) -> None:
         while self._waiting and len(self._keys) < self._limit:
             key, job = self._waiting.popleft()
-            self._keys[self._task.remote(job, os.getcwd(), __version__)] = key
+            task = self._task.remote(partial(self._attempt, job), os.getcwd(), __version__)
+            self._keys[task] = key
 
     def _collect(self, seconds: float) -> list[tuple[int, Outcome]]:
         ready, _ = self._ray.wait(list(self._keys), timeout=seconds)
@@ -135,7 +160,7 @@ def _require_room(nodes: list[dict[str, float]], cpus: int, gpus: float) -> None
         )
 
 
-def _execute(job: Job, working_folder: str, version: str) -> Outcome:
+def _execute(call: Callable[[], Outcome], working_folder: str, version: str) -> Outcome:
     node = f"The Ray node {socket.gethostname()}"
     if version != __version__:
         return Outcome(error=f"{node} has airfl-lightning {__version__}, not {version}.")
@@ -143,4 +168,32 @@ def _execute(job: Job, working_folder: str, version: str) -> Outcome:
         os.chdir(working_folder)  # The study's relative paths start here.
     except OSError:
         return Outcome(error=f"{node} has no {working_folder}. Start the sweep on shared storage.")
-    return attempt(job)
+    return call()
+
+
+def _attempt_on_assigned_gpu(threads: int, preload: str, job: Job) -> Outcome:
+    """Run a job in a child process, which is kept for as long as Ray assigns the same GPU.
+
+    Ray sets the visible GPU anew for each task, but CUDA reads it only once in a process.
+    """
+    gpu = os.environ.get(VISIBLE_GPUS, "")
+    if gpu not in _child:
+        _end_child()
+        _child[gpu] = LocalPool(1, threads, preload)
+    pool, cancelled = _child[gpu], False
+    ended: list[tuple[int, Outcome]] = []
+    pool.submit(0, job)
+    while not ended:
+        try:
+            ended = pool.wait(0.25)
+        except KeyboardInterrupt:  # The task is cancelled, and the trial should save.
+            pool.interrupt()
+            cancelled = True
+    if cancelled:
+        _end_child()
+    return ended[0][1]
+
+
+def _end_child() -> None:
+    while _child:
+        _child.popitem()[1].close()

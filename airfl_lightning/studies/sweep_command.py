@@ -82,6 +82,6 @@ def _parser() -> argparse.ArgumentParser:
         type=float,
         default=0,
         metavar="SHARE",
-        help="on Ray, each trial's share of a GPU, up to 1 (default: 0)",
+        help="on Ray, each trial's share of a GPU, up to 1 (default: 1 if the study uses a GPU)",
     )
     return parser

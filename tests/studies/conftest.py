@@ -1,4 +1,5 @@
 import json
+import tempfile
 
 import pandas as pd
 import pytest
@@ -29,6 +30,17 @@ def in_process():
     """Trials run here, which spares each sweep a worker's import of Lightning."""
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(backend, "LocalPool", InProcess)
+        yield
+
+
+@pytest.fixture
+def ray_home(monkeypatch):
+    """Ray's token and sockets go to a folder of their own, whose path must be short."""
+    pytest.importorskip("ray")
+    with tempfile.TemporaryDirectory(dir="/tmp", ignore_cleanup_errors=True) as folder:
+        monkeypatch.setenv("HOME", folder)
+        monkeypatch.setenv("RAY_TMPDIR", folder)
+        monkeypatch.setenv("RAY_ADDRESS", "127.0.0.1:9")  # It must not redirect the sweep.
         yield
 
 

@@ -5,7 +5,6 @@ import os
 import signal
 import subprocess
 import sys
-import tempfile
 import time
 from contextlib import contextmanager, suppress
 from pathlib import Path
@@ -20,7 +19,10 @@ from airfl_lightning.studies.study import Study
 from airfl_lightning.studies.sweep import run_study
 from airfl_lightning.studies.tables import read_study
 
-pytestmark = pytest.mark.skipif(sys.platform == "win32", reason="uses POSIX signals")
+pytestmark = [
+    pytest.mark.slow,
+    pytest.mark.skipif(sys.platform == "win32", reason="uses POSIX signals"),
+]
 
 # While a file `hold` exists, a worker waits in round 3 and leaves its process id.
 PLUGINS = """
@@ -67,17 +69,6 @@ def reference(study, tmp_path_factory):
     result = run_study(Study.from_mapping(study), out, workers=1, quiet=True)
     assert (result.ran, result.failed) == (6, [])
     return out
-
-
-@pytest.fixture
-def ray_home(monkeypatch):
-    """Ray's token and sockets go to a folder of their own, whose path must be short."""
-    pytest.importorskip("ray")
-    with tempfile.TemporaryDirectory(dir="/tmp", ignore_cleanup_errors=True) as folder:
-        monkeypatch.setenv("HOME", folder)
-        monkeypatch.setenv("RAY_TMPDIR", folder)
-        monkeypatch.setenv("RAY_ADDRESS", "127.0.0.1:9")  # It must not redirect the sweep.
-        yield
 
 
 @contextmanager
