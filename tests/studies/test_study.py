@@ -137,6 +137,7 @@ SOUND = {
 }
 
 
+@pytest.mark.slow
 @settings(max_examples=300, deadline=None, derandomize=True, database=None)
 @given(st.dictionaries(st.sampled_from(KEYS), VALUES, min_size=1, max_size=2), st.booleans())
 def test_any_file_is_refused_clearly_or_saved_whole(tmp_path_factory, changes, on_sound_study):
