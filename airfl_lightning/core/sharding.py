@@ -6,6 +6,7 @@ One rank needs no torch, so that a study without training never waits for it.
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import TYPE_CHECKING, Any, TypeVar
 
 from airfl_lightning.core.errors import InputError
@@ -31,13 +32,13 @@ class NodeShard:
                 f"but `num_nodes` gives only {self.num_nodes} nodes to share out."
             )
 
-    @property
+    @cached_property
     def nodes(self) -> range:
         """The indices of this rank's nodes."""
         start, stop = (self.num_nodes * r // self.world_size for r in (self.rank, self.rank + 1))
         return range(start, stop)
 
-    @property
+    @cached_property
     def rows(self) -> slice:
         """This rank's rows of an array over all nodes."""
         return slice(self.nodes.start, self.nodes.stop)

@@ -12,7 +12,7 @@ from torch import Tensor
 from airfl_lightning.core.arrays import Real
 from airfl_lightning.core.randomness import Stream
 from airfl_lightning.core.sharding import NodeShard
-from airfl_lightning.core.tensors import column_chunks, to_numpy
+from airfl_lightning.core.tensors import column_chunks, complex_like, to_numpy
 from airfl_lightning.wireless.beamforming import Solver
 from airfl_lightning.wireless.designs.choosing import POWER_TOLERANCE
 from airfl_lightning.wireless.link import Link
@@ -193,8 +193,9 @@ class Air:
     def _in_blocks(self, carry: Callable[[Tensor], Tensor], signals: Tensor) -> Tensor:
         signals = signals.to(signals.dtype.to_complex())
         chunks = column_chunks(signals, max(self.link.channels.uplink.shape))
-        blocks = [carry(signals[:, columns]) for columns in chunks]
-        return blocks[0] if len(blocks) == 1 else torch.cat(blocks, dim=1)
+        if len(chunks) == 1:
+            return carry(signals)
+        return torch.cat([carry(signals[:, columns]) for columns in chunks], dim=1)
 
     def _samples(self, stream: Stream, rows: range, like: Tensor) -> Tensor:
         if stream not in self._noise:
@@ -203,7 +204,7 @@ class Air:
 
     def _constant(self, name: str, values: ArrayLike, like: Tensor) -> Tensor:
         if name not in self._constants:
-            self._constants[name] = torch.tensor(np.asarray(values)).to(like)
+            self._constants[name] = complex_like(values, like)
         return self._constants[name].to(like.dtype)
 
 

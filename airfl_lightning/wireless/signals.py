@@ -12,7 +12,7 @@ from torch import Tensor
 
 from airfl_lightning.core.lockstep import together
 from airfl_lightning.core.sharding import NodeShard
-from airfl_lightning.core.tensors import column_chunks, to_numpy
+from airfl_lightning.core.tensors import column_chunks, complex_like, to_numpy
 from airfl_lightning.wireless.air import Air, row_energy
 from airfl_lightning.wireless.link import Link
 from airfl_lightning.wireless.transceivers import Complex, Real, Transceivers
@@ -33,9 +33,7 @@ class Symbols:
 
     def constant(self, values: ArrayLike) -> Tensor:
         """Design values as a complex tensor on the entries' device and in their precision."""
-        return torch.tensor(
-            np.asarray(values), dtype=self.entries.dtype.to_complex(), device=self.entries.device
-        )
+        return complex_like(values, self.entries)
 
     def modulate(self, entries: Tensor) -> Tensor:
         """Real `[rows, width]` to complex symbols."""
