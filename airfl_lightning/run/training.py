@@ -187,7 +187,8 @@ def _claim_folder(
         stack.enter_context(folder.locked())
         resumption = Resumption(folder, say)
         experiment = checked_experiment(resumption.options(layers))
-        edits = resumption.begin(experiment)
+        with naming_flags(experiment.options):
+            edits = resumption.begin(experiment)
         return replace(experiment, accepted_edits=edits), folder, resumption.checkpoint
     if folder:
         folder.require_unused()
