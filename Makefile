@@ -2,7 +2,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: train test quick lint
+.PHONY: train test quick gpu lint
 
 train: .venv/.installed
 	$(BIN)/python train.py $(ARGS)
@@ -12,6 +12,11 @@ test: .venv/.installed-dev
 
 quick: .venv/.installed-dev
 	$(BIN)/python -m pytest -n 2 -m "not slow" $(ARGS)
+
+gpu: .venv/.installed-dev
+	@$(BIN)/python -c "import sys, torch; torch.cuda.is_available() or sys.exit('PyTorch sees no CUDA GPU.')"
+	$(BIN)/python -m pytest -m gpu
+	$(BIN)/python benchmarks/gpu.py $(ARGS)
 
 lint: .venv/.installed-dev
 	$(BIN)/ruff check .

@@ -11,6 +11,7 @@ from torch import Tensor
 
 from airfl_lightning.aggregation.run_state import RunState
 from airfl_lightning.core.errors import InputError, check_count
+from airfl_lightning.core.precision import float32_products
 from airfl_lightning.core.sharding import NodeShard
 from airfl_lightning.core.tensors import mean_square_distance, require_finite, to_numpy
 from airfl_lightning.wireless import ChannelModel, Design, Radio, Solver
@@ -124,6 +125,7 @@ class Aggregator(ABC):
             )
 
     @torch.no_grad()
+    @float32_products()
     def __call__(
         self,
         gradients: Tensor,

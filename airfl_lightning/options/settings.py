@@ -97,8 +97,9 @@ class TrainerSettings:
             indices, or auto for all GPUs.
         num_nodes: Machines, not edge nodes. Each needs MASTER_ADDR, MASTER_PORT and NODE_RANK.
         precision: 32-true or 64-true.
-        deterministic: Use deterministic kernels, so that GPU runs repeat bit for bit.
-        benchmark: Let cuDNN choose kernels by timing them.
+        deterministic: Use kernels that repeat bit for bit. Where an operation has none, true fails
+            and warn goes on. By default warn on a GPU.
+        benchmark: Let cuDNN choose kernels by timing them, so that runs repeat only to rounding.
         enable_progress_bar: Show the progress bar.
         enable_model_summary: Print Lightning's table of the model.
         detect_anomaly: Have autograd find the operation that makes a NaN.
@@ -106,6 +107,7 @@ class TrainerSettings:
         max_time: Stop and save after this long, as DD:HH:MM:SS.
         callbacks: More callbacks, as a list of class_path and init_args.
         logger: More loggers, in the same form.
+        tf32: Let a GPU round the network's products to TF32. The signals never are.
     """
 
     accelerator: str = "cpu"
@@ -121,6 +123,7 @@ class TrainerSettings:
     max_time: str | None = None
     callbacks: Any = None
     logger: Any = None
+    tf32: bool = False
 
     def __post_init__(self) -> None:
         from airfl_lightning.learning.guards import CORRUPTING
@@ -136,6 +139,11 @@ class TrainerSettings:
             reason = f": {CORRUPTING['accelerator']}" if self.accelerator == "mps" else ""
             raise InputError(
                 f"--trainer.accelerator must be cpu, gpu or auto, not {self.accelerator}{reason}."
+            )
+        if self.tf32 and (self.accelerator == "cpu" or self.double_precision):
+            raise InputError(
+                "--trainer.tf32 would have no effect: it needs --trainer.accelerator gpu, "
+                "in single precision."
             )
 
     @property

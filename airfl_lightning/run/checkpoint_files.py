@@ -66,6 +66,11 @@ class Checkpoint:
                 target.detach()[rows].copy_(saved[start - first : stop - first])
         return target
 
+    def close(self) -> None:
+        """Unmap the files. Until then, deleting them frees no disk, and on Windows fails."""
+        for part in self.parts:
+            part.clear()
+
 
 def save_checkpoint(
     folder: Path,

@@ -8,6 +8,7 @@ from typing import Any
 from torch import nn
 
 from airfl_lightning.core.errors import InputError
+from airfl_lightning.core.precision import float32_products
 from airfl_lightning.core.randomness import Stream, integer_seed
 from airfl_lightning.core.seeding import seeded_torch
 from airfl_lightning.core.sharding import NodeShard
@@ -48,7 +49,7 @@ class Experiment:
 
 def assemble(options: Options) -> Experiment:
     """Raise `InputError` for any run that could not work. The quickest checks come first."""
-    with naming_flags(options):
+    with naming_flags(options), float32_products():
         return _assemble(options)
 
 

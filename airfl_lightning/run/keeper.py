@@ -10,6 +10,7 @@ from pytorch_lightning.callbacks import Checkpoint, Timer
 
 from airfl_lightning.learning import ReplicaTester
 from airfl_lightning.run.checkpoint_files import save_checkpoint
+from airfl_lightning.run.device import device_name
 from airfl_lightning.run.experiment import Experiment
 from airfl_lightning.run.folder import RunFolder, stored_options
 from airfl_lightning.run.run_log import RunLog
@@ -100,6 +101,7 @@ class RoundKeeper(Checkpoint):
                 "fingerprints": experiment.fingerprints,
                 "options": stored_options(experiment.options),
                 "accepted_edits": experiment.accepted_edits,
+                "device": device_name(experiment.layout),
                 "threads": torch.get_num_threads(),
                 "log": self._log.state(),
                 "closing_test": closing,

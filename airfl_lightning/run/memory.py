@@ -5,16 +5,29 @@ from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import torch
 from torch import nn
 
 from airfl_lightning.core.errors import InputError
-from airfl_lightning.core.memory import available_memory, shared_memory, ulimit_headroom
+from airfl_lightning.core.memory import available_memory, in_units, shared_memory, ulimit_headroom
 from airfl_lightning.data import DataSummary
 from airfl_lightning.learning import Recipe
 from airfl_lightning.options import Options
 from airfl_lightning.run.ranks import Layout
+
+_CHANNELS = "channels (--radio.num_antennas)"
+_STATE = "the stages' state (--data.num_nodes, --codec, --server, --aggregator)"
+
+
+class _Budget(NamedTuple):
+    """Free bytes, and the number of ranks that share them."""
+
+    free: int
+    place: str
+    ranks: int = 1
+    is_gpu: bool = False
 
 
 @dataclass(frozen=True)
@@ -27,51 +40,83 @@ class RunSize:
     layout: Layout
     double_precision: bool
 
-    def estimate(self, network: nn.Module | None, bytes_per_sample: int = 0) -> dict[str, int]:
-        """One rank's bytes, by what they hold."""
-        size = 8 if self.double_precision else 4
-        num_nodes = len(self.data.shard_sizes)
-        nodes = math.ceil(num_nodes / self.layout.world_size)
-        trainable = [
-            p.numel()
-            for p in (network.parameters() if network is not None else ())
-            if p.requires_grad and not isinstance(p, nn.UninitializedParameter)
-        ]
-        # Weights and gradients, and the optimizer's state and temporaries.
-        copies = 2 + bool(self.recipe.momentum)
-        copies += 3 * (self.recipe.optimizer == "adam")
-        samples = int(self.data.shard_sizes.sum()) * nodes // num_nodes + self.data.num_test
-        batch = min(self.options["data.batch_size"] or math.inf, self.data.shard_sizes.max())
-        antennas = self.options.get("radio.num_antennas", 0)
-        return {
-            f"{nodes:,} replicas of {sum(trainable):,} parameters (--data.num_nodes, "
-            "--model.network, or shard with --trainer.devices)": (
-                (nodes * copies + 6) * sum(trainable) * size
-            ),
-            "one node's activations (--data.batch_size)": int(batch) * bytes_per_sample * size // 4,
-            "the data (--data.dataset)": samples * math.prod(self.data.input_shape) * size,
-            "channels (--radio.num_antennas)": 128 * antennas * (antennas + num_nodes),
-        }
-
     def check(self, network: nn.Module | None, bytes_per_sample: int = 0, state: int = 0) -> None:
         """Raise `InputError` with the estimate if it is more than there was at the first check."""
-        parts = self.estimate(network, bytes_per_sample)
-        parts["the stages' state (--data.num_nodes, --codec, --server, --aggregator)"] = state
-        for ranks, free, where in self._budgets:
-            if (needed := sum(parts.values()) * ranks) > free:
+        on_device = self.estimate(network, bytes_per_sample, state)
+        on_host = self.host_estimate(network, state) if self.layout.gpus else on_device
+        for budget in self._budgets:
+            parts = on_device if budget.is_gpu else on_host
+            if (needed := sum(parts.values()) * budget.ranks) > budget.free:
                 raise InputError(
-                    f"This run needs about {min(needed, 10**30) / 2**30:,.1f} GiB of memory, but "
-                    f"{free / 2**30:,.1f} GiB are available {where}. "
+                    f"This run needs about {in_units(needed)} of memory, but "
+                    f"{in_units(budget.free)} is available {budget.place}. "
                     f"The largest part is {max(parts, key=parts.__getitem__)}."
                 )
 
+    def estimate(
+        self, network: nn.Module | None, bytes_per_sample: int = 0, state: int = 0
+    ) -> dict[str, int]:
+        """One rank's bytes on the device that trains, by what they hold."""
+        samples = int(self.data.shard_sizes.sum()) * self._nodes // len(self.data.shard_sizes)
+        entries = (samples + self.data.num_test) * math.prod(self.data.input_shape)
+        batch = int(min(self.options["data.batch_size"] or math.inf, self.data.shard_sizes.max()))
+        # Weights and gradients, and the optimizer's state and temporaries.
+        copies = 2 + bool(self.recipe.momentum) + 3 * (self.recipe.optimizer == "adam")
+        return self._replicas(network, copies) | {
+            "one node's activations (--data.batch_size)": batch
+            * bytes_per_sample
+            * self._size
+            // 4,
+            "the data (--data.dataset)": entries * self._size,
+            _CHANNELS: 0 if self.layout.gpus else self._channel_bytes,
+            _STATE: state,
+        }
+
+    def host_estimate(self, network: nn.Module | None, state: int = 0) -> dict[str, int]:
+        """The host's bytes beside a GPU. Replicas are built there, and come back at the end."""
+        copies = 1 + bool(self.recipe.momentum) + 2 * (self.recipe.optimizer == "adam")
+        return self._replicas(network, copies) | {_CHANNELS: self._channel_bytes, _STATE: state}
+
+    def _replicas(self, network: nn.Module | None, copies: int) -> dict[str, int]:
+        trainable = sum(
+            p.numel()
+            for p in (network.parameters() if network is not None else ())
+            if p.requires_grad and not isinstance(p, nn.UninitializedParameter)
+        )
+        label = (
+            f"{self._nodes:,} replicas of {trainable:,} parameters (--data.num_nodes, "
+            "--model.network, or shard with --trainer.devices)"
+        )
+        return {label: (self._nodes * copies + 6) * trainable * self._size}
+
+    @property
+    def _nodes(self) -> int:
+        return math.ceil(len(self.data.shard_sizes) / self.layout.world_size)
+
+    @property
+    def _size(self) -> int:
+        return 8 if self.double_precision else 4
+
+    @property
+    def _channel_bytes(self) -> int:
+        antennas: int = self.options.get("radio.num_antennas", 0)
+        return 128 * antennas * (antennas + len(self.data.shard_sizes))
+
     @cached_property
-    def _budgets(self) -> list[tuple[int, int, str]]:
-        """Each amount of free memory, with the number of ranks that share it and its place."""
-        if self.layout.gpus:
-            return [(1, torch.cuda.mem_get_info(self.layout.gpu)[0], "on the GPU")]
-        shared = (self.layout.local_size, shared_memory(), "here")
-        return [shared, *((1, free, "under ulimit") for free in ulimit_headroom())]
+    def _budgets(self) -> list[_Budget]:
+        gpus = self.layout.gpus
+        budgets = (
+            [_Budget(gpu_headroom(self.layout.gpu), "on the GPU", is_gpu=True)] if gpus else []
+        )
+        place = "on the GPU's host" if gpus else "here"
+        budgets.append(_Budget(shared_memory(), place, self.layout.local_size))
+        return budgets + [_Budget(free, "under ulimit") for free in ulimit_headroom()]
+
+
+def gpu_headroom(gpu: int) -> int:
+    """A GPU's free bytes, and those that torch has kept from earlier runs in this process."""
+    kept = torch.cuda.memory_reserved(gpu) - torch.cuda.memory_allocated(gpu)
+    return torch.cuda.mem_get_info(gpu)[0] + kept
 
 
 def blueprint(make_network: Callable[[], nn.Module]) -> nn.Module | None:

@@ -9,6 +9,7 @@ from airfl_lightning.core.errors import InputError
 from airfl_lightning.options import Options
 from airfl_lightning.options.fingerprints import changed
 from airfl_lightning.run.checkpoint_files import Checkpoint, newest_checkpoint
+from airfl_lightning.run.device import CPU, device_name
 from airfl_lightning.run.experiment import Experiment
 from airfl_lightning.run.folder import RunFolder, resumed_options
 
@@ -38,6 +39,7 @@ class Resumption:
                 f"--rounds is below round {self.checkpoint.round} of {self.checkpoint.file}."
             )
         if self.checkpoint and self.checkpoint.round < experiment.settings.rounds:
+            self._require_same_kind_of_device(self.checkpoint, experiment)
             aggregator, saved = experiment.aircomp.aggregator, self.checkpoint.aggregator_states
             aggregator.run_state.check_saved(aggregator, saved, experiment.layout.world_size)
         self._set_aside_short_export(experiment)
@@ -47,6 +49,18 @@ class Resumption:
         if self.checkpoint is None:
             self.say("There is no checkpoint to continue from, so the run starts again at round 1.")
         return edits
+
+    def _require_same_kind_of_device(self, checkpoint: Checkpoint, experiment: Experiment) -> None:
+        # Earlier releases named the device in the summary only.
+        was = checkpoint.common.get("device") or (self.folder.read_summary() or {}).get("device")
+        now = device_name(experiment.layout)
+        if was and (was == CPU) != (now == CPU):
+            advice = "Hide the GPUs with CUDA_VISIBLE_DEVICES=" if was == CPU else "Use a GPU"
+            raise InputError(
+                f"--resume cannot continue {self.folder.path}: it ran on {was}, but "
+                f"--trainer.accelerator {experiment.trainer_settings.accelerator} now gives {now}, "
+                f"which draws other noise. {advice}, or start a new run in another --out."
+            )
 
     def _accepted_edits(
         self, checkpoint: Checkpoint, experiment: Experiment

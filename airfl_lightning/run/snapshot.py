@@ -42,14 +42,13 @@ def shared_state(trainer: Trainer) -> dict[str, Any]:
 
 
 class Restore(Callback):
-    """Continues from a checkpoint, whatever number of ranks wrote it."""
+    """Continues from a checkpoint, whatever number of ranks wrote it, and closes it."""
 
     def __init__(self, checkpoint: Checkpoint) -> None:
-        self._checkpoint: Checkpoint | None = checkpoint
+        self._checkpoint = checkpoint
 
     def on_fit_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        checkpoint, self._checkpoint = self._checkpoint, None  # Lets go of the mapped files.
-        assert checkpoint is not None
+        checkpoint = self._checkpoint
         model, common = cast(FederatedModel, pl_module), checkpoint.common
         nodes, saved = model.shard.nodes, checkpoint.keys()
         for name, statistic in model.replicas.statistics.items():
@@ -72,6 +71,7 @@ class Restore(Callback):
                     state["ranks"] = checkpoint.aggregator_states
                 callback.load_state_dict(state)
         _set_round(trainer, checkpoint.round)
+        checkpoint.close()
 
 
 def _is_per_node(value: object, weight: Tensor) -> bool:

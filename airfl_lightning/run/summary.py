@@ -9,10 +9,9 @@ from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
-import torch
-
 from airfl_lightning import __version__
 from airfl_lightning.options import python_objects, replay_notice, with_flags
+from airfl_lightning.run.device import device_name, repeatability_notice
 from airfl_lightning.run.experiment import Experiment
 from airfl_lightning.run.folder import RunFolder
 from airfl_lightning.run.metrics_table import Row
@@ -52,7 +51,7 @@ def summarise(
         "label_counts": None if data.label_counts is None else data.label_counts.tolist(),
         "fingerprints": experiment.fingerprints,
         "accepted_edits": experiment.accepted_edits,
-        "device": torch.cuda.get_device_name(layout.gpu) if layout.gpus else "cpu",
+        "device": device_name(layout),
         "ranks": layout.world_size,
         "threads": threads,
         "execution": experiment.model.plan.execution,
@@ -66,7 +65,12 @@ def summarise(
 
 def notices(experiment: Experiment) -> list[str]:
     """What the user should know of a run that goes ahead all the same."""
-    return list(filter(None, (experiment.settings.notice, replay_notice(experiment.options))))
+    found = (
+        experiment.settings.notice,
+        replay_notice(experiment.options),
+        repeatability_notice(experiment.trainer_settings, experiment.layout),
+    )
+    return list(filter(None, found))
 
 
 def closing_words(folder: RunFolder, summary: dict[str, Any], devices: int) -> str:

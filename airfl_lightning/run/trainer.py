@@ -67,7 +67,7 @@ def make_trainer(
     loggers: list[Logger],
 ) -> Trainer:
     """The Trainer of a run; raises `InputError` for settings that Lightning refuses."""
-    passed_on = ("deterministic", "benchmark", "enable_model_summary", "detect_anomaly", "profiler")
+    passed_on = ("enable_model_summary", "detect_anomaly", "profiler")
     try:
         trainer = Trainer(
             accelerator="cuda" if layout.gpus else "cpu",

@@ -33,6 +33,7 @@ from airfl_lightning.options import (
 )
 from airfl_lightning.options.replayable import as_options
 from airfl_lightning.run.checkpoint_files import Checkpoint, open_checkpoint
+from airfl_lightning.run.device import device_name, kernels
 from airfl_lightning.run.experiment import Experiment, assemble
 from airfl_lightning.run.folder import RunFolder, newest_match, stored_options
 from airfl_lightning.run.keeper import RoundKeeper, log_closing_test
@@ -206,7 +207,12 @@ def _claim_folder(
 def _announce_resume(checkpoint: Checkpoint, layout: Layout, say: Say) -> None:
     say(f"Resuming after round {checkpoint.round}.")
     before = checkpoint.common["ranks"], checkpoint.common["threads"]
-    if before != (layout.world_size, torch.get_num_threads()):
+    if (device := checkpoint.common.get("device")) not in (None, device_name(layout)):
+        say(
+            f"It was saved on {device}, and {device_name(layout)} may draw other noise, so the "
+            "results will match an uninterrupted run's in distribution only."
+        )
+    elif before != (layout.world_size, torch.get_num_threads()):
         say(
             f"It was saved with {before[0]} rank(s) of {before[1]} thread(s), so the results "
             "will match an uninterrupted run's to rounding, not bit for bit."
@@ -264,7 +270,8 @@ def _fit(
     if show_progress and trainer_settings.enable_progress_bar:
         callbacks.append(RoundProgress())
     loggers = [log, *user_loggers] if log else []
-    with quiet_lightning(), naming_flags(experiment.options):
+    chosen_kernels = kernels(trainer_settings, experiment.layout)
+    with quiet_lightning(), naming_flags(experiment.options), chosen_kernels:
         trainer = make_trainer(
             trainer_settings, experiment.layout, settings.rounds, callbacks, loggers
         )

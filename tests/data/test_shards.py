@@ -68,10 +68,8 @@ def test_mini_batches_are_uniform(npz):
 
 
 @pytest.mark.parametrize("batch_size", [None, 4])
-@pytest.mark.parametrize("device", ["meta", "cuda"])
+@pytest.mark.parametrize("device", ["meta", pytest.param("cuda", marks=pytest.mark.gpu)])
 def test_everything_is_on_the_device(npz, device, batch_size):
-    if device == "cuda" and not torch.cuda.is_available():
-        pytest.skip("needs a GPU")
     shards = FederatedData(npz(), batch_size=batch_size).shards(range(3, 9), device, torch.float64)
     pairs = [(batch.inputs, batch.targets) for batch in shards.batches(1, 0)]
     for inputs, targets in [*pairs, (shards.test_inputs, shards.test_targets)]:

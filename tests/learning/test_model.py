@@ -11,6 +11,7 @@ from torch.nn.functional import cross_entropy
 
 from airfl_lightning.aggregation import AirComp, ErrorFree
 from airfl_lightning.core.errors import InputError
+from airfl_lightning.core.precision import float32_products
 from airfl_lightning.core.sharding import NodeShard
 from airfl_lightning.data import DirichletPartition, FederatedData
 from airfl_lightning.learning import AirCompCallback, FederatedModel, Recipe, ReplicaTester
@@ -254,7 +255,8 @@ def test_learning_makes_no_tensor_on_another_device(name, tiny_npz, one_device):
     assert {result.device.type for result in results} == {"meta"}
 
 
-@pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a CUDA GPU")
+@pytest.mark.gpu
+@float32_products()
 def test_a_gpu_learns_what_the_cpu_does(tiny_npz):
     devices = []
 

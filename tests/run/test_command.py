@@ -130,7 +130,10 @@ def test_any_number_of_nodes(nodes, airfl, tmp_path):
         ("--design nowhere.Mine", "nowhere"),
         ("--design pathlib.Path", "subclass"),
         ("--channel FromFile", "--channel.path"),
-        ("--model.network mlp --model.network.width 1000000 --model.network.depth 9", "GiB"),
+        (
+            "--model.network mlp --model.network.width 1000000 --model.network.depth 9",
+            "GB of memory",
+        ),
         ("--model.optimizer adam --model.momentum 0.9", "--model.momentum"),
         ("--model.schedule cosine", "--model.schedule_rounds"),
         ("--aggregator ErrorFree --resync_every 2", "--resync_every"),
@@ -193,13 +196,6 @@ def test_added_callbacks_see_the_metrics_and_keep_the_channel(airfl, tiny, tmp_p
     assert status == 0
     assert "Finished at round 2 of 3" in text
     assert pd.read_csv(tmp_path / "a/metrics.csv").mse[2] > 0
-
-
-@pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a CUDA GPU")
-def test_a_gpu_run_measures_the_mse_that_it_expects(airfl, tmp_path):
-    assert airfl("--trainer.accelerator", "gpu", "--rounds", 3, "--out", "a")[0] == 0
-    table = pd.read_csv(tmp_path / "a/metrics.csv").dropna()
-    np.testing.assert_allclose(table.mse_measured, table.mse, rtol=0.05)
 
 
 def test_a_resynchronisation_that_never_comes_is_pointed_out(airfl, tiny):
