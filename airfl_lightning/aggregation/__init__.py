@@ -8,6 +8,8 @@ from airfl_lightning.aggregation.presets import AGGREGATORS
 from airfl_lightning.aggregation.presets.aircomp import AirComp, IdealDownlink
 from airfl_lightning.aggregation.presets.digital import Digital
 from airfl_lightning.aggregation.presets.error_free import ErrorFree
+from airfl_lightning.aggregation.presets.error_memory import ErrorMemory
+from airfl_lightning.aggregation.presets.tracking import Tracking
 from airfl_lightning.aggregation.radio_aggregator import RadioAggregator
 from airfl_lightning.aggregation.scheme import Scheme
 from airfl_lightning.aggregation.servers import SERVERS
@@ -37,6 +39,7 @@ __all__ = [
     "ContractError",
     "Digital",
     "ErrorFree",
+    "ErrorMemory",
     "IdealDownlink",
     "LinkContext",
     "LocalGradients",
@@ -44,6 +47,7 @@ __all__ = [
     "RadioAggregator",
     "Scheme",
     "Server",
+    "Tracking",
     "Transfer",
     "check_contract",
 ]

@@ -20,6 +20,7 @@ from airfl_lightning.wireless.channels import (
 )
 from airfl_lightning.wireless.designs import (
     DESIGNS,
+    CarryOver,
     Design,
     DesignProblem,
     DeviceSelection,
@@ -39,6 +40,7 @@ __all__ = [
     "DESIGNS",
     "SOLVERS",
     "Beam",
+    "CarryOver",
     "ChannelModel",
     "Channels",
     "Design",

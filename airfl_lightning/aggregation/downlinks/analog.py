@@ -24,11 +24,13 @@ class Copies(NamedTuple):
         values: `[this rank's nodes, d]`.
         variance: The noise in one real entry, for all K nodes.
         discarded: For this rank's nodes, the measured power of the imaginary part, if dropped.
+        mismatch: The variance that channel error adds to `variance`. It lies along the vector.
     """
 
     values: Tensor
     variance: Real
     discarded: Tensor
+    mismatch: Real
 
 
 def broadcast(vector: Tensor, context: LinkContext) -> Copies:
@@ -54,8 +56,9 @@ def broadcast(vector: Tensor, context: LinkContext) -> Copies:
         torch.add(symbols.demodulate(heard, block.shape[1]), mean, out=copies[:, columns])
         if not air.pack:
             discarded += row_energy(heard.imag) / symbols.count
-    variance = link.budget.node_noise * np.abs(receive) ** 2 / (1 if air.pack else 2)
-    return Copies(copies, variance, discarded)
+    gain = np.abs(receive) ** 2 / (1 if air.pack else 2)
+    stray = link.csi_error * link.channels.downlink_path_gain * link.budget.server_power
+    return Copies(copies, gain * link.budget.node_noise, discarded, gain * stray)
 
 
 class AnalogBroadcast(Broadcast):

@@ -1,5 +1,6 @@
 """Transceiver designs: from channel estimates and gradient statistics to b, M and a."""
 
+from airfl_lightning.wireless.designs.carry_over import CarryOver
 from airfl_lightning.wireless.designs.device_selection import DeviceSelection
 from airfl_lightning.wireless.designs.energy_budget import EnergyBudget
 from airfl_lightning.wireless.designs.fade_aware import FadeAware
@@ -13,6 +14,7 @@ DESIGNS: dict[str, type[Design]] = {
     for design in (
         UniformForcing,
         FadeAware,
+        CarryOver,
         TruncatedInversion,
         PowerControl,
         DeviceSelection,
@@ -23,6 +25,7 @@ DESIGNS: dict[str, type[Design]] = {
 
 __all__ = [
     "DESIGNS",
+    "CarryOver",
     "Design",
     "DesignProblem",
     "DeviceSelection",

@@ -1,0 +1,34 @@
+"""The analog broadcast of the server's model."""
+
+import torch
+from torch import Tensor
+
+from airfl_lightning.aggregation.downlinks.analog import broadcast
+from airfl_lightning.aggregation.stages import Broadcast, LinkContext
+from airfl_lightning.core.tensors import column_chunks
+
+
+class ModelBroadcast(Broadcast):
+    """The server sends its model, and each node steps from its last noisy copy to the new one.
+
+    Errors do not pile up, but each is as large as the round's fade makes it. Papers send the
+    parameters themselves; this sends their change since round 0, so that no power is spent on
+    the initial model, which all nodes have. Nodes hold the copy exactly only under plain SGD.
+    """
+
+    uses = ("radio", "channel", "solver", "pack")
+    drifts = False
+
+    def send(self, vector: Tensor, context: LinkContext) -> Tensor:
+        change = context.state["change"] = context.state.get("change", 0) + context.lr * vector
+        copies = broadcast(change, context).values
+        if context.lr == 0:  # No step could take a node to its copy.
+            return copies.zero_()
+        if "copies" not in context.node_state:
+            context.node_state["copies"] = torch.zeros_like(copies)
+        held = context.node_state["copies"]
+        for columns in column_chunks(copies, len(copies)):
+            step = copies[:, columns] - held[:, columns]
+            held[:, columns] = copies[:, columns]
+            copies[:, columns] = step / context.lr
+        return copies

@@ -1,0 +1,43 @@
+"""Truncated channel inversion whose dropped updates are sent later."""
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from airfl_lightning.aggregation.stages import LinkContext, Transfer
+from airfl_lightning.aggregation.uplinks.analog import AnalogUplink, Reception
+from airfl_lightning.core.errors import check_number
+
+
+class ErrorMemoryUplink(AnalogUplink):
+    """A node in a deep fade stays silent, and adds the update to its next one.
+
+    The rest invert their channels and are not reweighted, so what a node has sent and what it
+    remembers sum to what it has computed. This is the idea of AirFL-Mem (arXiv 2310.16606), whose
+    text was not checked: here all nodes share one threshold, and keep a limit in every round.
+
+    Args:
+        threshold: The small-scale gain, averaged over the antennas, that a node needs to send.
+            Its mean is 1.
+    """
+
+    unused_options = ("design",)
+
+    def __init__(self, threshold: float = 0.5) -> None:
+        super().__init__()
+        check_number("threshold", threshold, at_least=0)
+        self.threshold = threshold
+
+    def send(self, values: Tensor, context: LinkContext) -> Reception | Transfer:
+        link = context.link
+        gains = np.mean(np.abs(link.uplink_estimate) ** 2, axis=1) / link.channels.uplink_path_gain
+        senders = link.available & (gains >= self.threshold)
+        sends = values.new_tensor(senders[context.shard.rows, None])
+        if "memory" not in context.node_state:
+            context.node_state["memory"] = torch.zeros_like(values)
+        if context.lr:  # The memory holds updates, which keep their size under a schedule.
+            memory = context.node_state["memory"]
+            values.add_(memory, alpha=1 / context.lr)
+            torch.mul(values, context.lr * (1 - sends), out=memory)
+        # A row of zeros takes no power. The factor undoes uniform forcing's reweighting.
+        return super().send(values.mul_(sends * float(context.weights @ link.available)), context)
