@@ -1,12 +1,12 @@
 """Truncated channel inversion whose dropped updates are sent later."""
 
-import numpy as np
 import torch
 from torch import Tensor
 
 from airfl_lightning.aggregation.stages import LinkContext, Transfer
 from airfl_lightning.aggregation.uplinks.analog import AnalogUplink, Reception
-from airfl_lightning.core.errors import check_number
+from airfl_lightning.core.errors import InputError
+from airfl_lightning.wireless import TruncatedInversion
 
 
 class ErrorMemoryUplink(AnalogUplink):
@@ -21,17 +21,15 @@ class ErrorMemoryUplink(AnalogUplink):
             Its mean is 1.
     """
 
-    unused_options = ("design",)
-
     def __init__(self, threshold: float = 0.5) -> None:
-        super().__init__()
-        check_number("threshold", threshold, at_least=0)
-        self.threshold = threshold
+        super().__init__(TruncatedInversion(threshold))
 
     def send(self, values: Tensor, context: LinkContext) -> Reception | Transfer:
-        link = context.link
-        gains = np.mean(np.abs(link.uplink_estimate) ** 2, axis=1) / link.channels.uplink_path_gain
-        senders = link.available & (gains >= self.threshold)
+        link, design = context.link, self.design
+        if not isinstance(design, TruncatedInversion):
+            raise InputError(f"ErrorMemory needs its own design, not {type(design).__name__}.")
+        strong = design.is_strong(link.uplink_estimate, link.channels.uplink_path_gain)
+        senders = link.available & strong
         sends = values.new_tensor(senders[context.shard.rows, None])
         if "memory" not in context.node_state:
             context.node_state["memory"] = torch.zeros_like(values)
@@ -39,5 +37,5 @@ class ErrorMemoryUplink(AnalogUplink):
             memory = context.node_state["memory"]
             values.add_(memory, alpha=1 / context.lr)
             torch.mul(values, context.lr * (1 - sends), out=memory)
-        # A row of zeros takes no power. The factor undoes uniform forcing's reweighting.
-        return super().send(values.mul_(sends * float(context.weights @ link.available)), context)
+        # The factor undoes the design's reweighting.
+        return super().send(values.mul_(sends * float(context.weights @ senders)), context)

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from airfl_lightning.core.arrays import Complex, Mask, Real
 from airfl_lightning.core.errors import check_number
 from airfl_lightning.wireless.designs.problem import Design, DesignProblem
 from airfl_lightning.wireless.transceivers import Transceivers
@@ -20,6 +21,9 @@ class TruncatedInversion(Design):
         self.threshold = threshold
 
     def design(self, problem: DesignProblem) -> Transceivers:
-        small_scale = np.mean(np.abs(problem.uplink) ** 2, axis=1) / problem.uplink_path_gain
-        senders = problem.available & (small_scale >= self.threshold)
+        senders = problem.available & self.is_strong(problem.uplink, problem.uplink_path_gain)
         return problem.forward(problem.uniform_forcing(senders), problem.downlink_beam())
+
+    def is_strong(self, uplink: Complex, path_gain: Real) -> Mask:
+        """Which nodes' channels `[K, N]` reach the threshold."""
+        return np.mean(np.abs(uplink) ** 2, axis=1) / path_gain >= self.threshold
