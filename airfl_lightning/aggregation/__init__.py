@@ -6,10 +6,14 @@ from airfl_lightning.aggregation.contract import ContractError, check_contract
 from airfl_lightning.aggregation.downlinks import DOWNLINKS
 from airfl_lightning.aggregation.presets import AGGREGATORS
 from airfl_lightning.aggregation.presets.aircomp import AirComp, IdealDownlink
+from airfl_lightning.aggregation.presets.blind import Blind
+from airfl_lightning.aggregation.presets.compressed import Compressed
 from airfl_lightning.aggregation.presets.digital import Digital
 from airfl_lightning.aggregation.presets.error_free import ErrorFree
 from airfl_lightning.aggregation.presets.error_memory import ErrorMemory
+from airfl_lightning.aggregation.presets.private import Private
 from airfl_lightning.aggregation.presets.tracking import Tracking
+from airfl_lightning.aggregation.presets.votes import EnergyVote, OneBit
 from airfl_lightning.aggregation.radio_aggregator import RadioAggregator
 from airfl_lightning.aggregation.scheme import Scheme
 from airfl_lightning.aggregation.servers import SERVERS
@@ -33,17 +37,22 @@ __all__ = [
     "Aggregate",
     "Aggregator",
     "AirComp",
+    "Blind",
     "Broadcast",
     "Codec",
+    "Compressed",
     "Context",
     "ContractError",
     "Digital",
+    "EnergyVote",
     "ErrorFree",
     "ErrorMemory",
     "IdealDownlink",
     "LinkContext",
     "LocalGradients",
     "MultipleAccess",
+    "OneBit",
+    "Private",
     "RadioAggregator",
     "Scheme",
     "Server",

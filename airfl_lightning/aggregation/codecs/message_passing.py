@@ -14,21 +14,25 @@ from airfl_lightning.wireless.context import Context
 class MessagePassing(Projection):
     """Sends as `Projection` does, and looks for the sparse vector that explains the sum y.
 
-    With A scaled to unit columns, each step is
+    A's rows are orthogonal, so this is orthogonal AMP. With z = y - A u, each step is
 
-        x <- soft(x + A^T z, alpha |z| / sqrt(m)),    z <- y - A x + z (nonzeros of x) / m.
+        r = u + (d / m) A^T z,    x = soft(r, alpha tau),    u <- (x - p r) / (1 - p),
 
-    Without noise that is exact if the *sum* is sparse enough; otherwise it shrinks the sum.
+    where r is the sum plus noise of variance tau^2 = (d / m - 1) |z|^2 / m, and p is the share of
+    x that is not zero. Without noise, both r and x tend to the sum if *it* is sparse enough.
 
     Args:
         ratio: m / d.
         iterations: The number of steps, each with two fast transforms.
+        shrink: Return x, as is usual, in place of r. For a sum that is not sparse enough its error
+            is smaller, but it loses a part of every step, which no node remembers.
     """
 
-    def __init__(self, ratio: float = 0.25, iterations: int = 50) -> None:
+    def __init__(self, ratio: float = 0.25, iterations: int = 25, shrink: bool = False) -> None:
         check_count("iterations", iterations)
         super().__init__(ratio)
         self.iterations = iterations
+        self.shrink = shrink
 
     def decode(self, values: Tensor, context: Context) -> Tensor:
         sketch = Sketch(self.ratio, context, values)
@@ -36,18 +40,17 @@ class MessagePassing(Projection):
 
     def _recover(self, observed: Tensor, sketch: Sketch) -> Tensor:
         count, size = len(observed), len(sketch.signs)
-        if count == size:
-            return sketch.transpose(observed)
-        level = minimax_threshold(count / size) * math.sqrt(size) / count
-        estimate, residual = torch.zeros_like(sketch.signs), observed
+        level = minimax_threshold(count / size) * math.sqrt((size / count - 1) / count)
+        guess = torch.zeros_like(sketch.signs)
         for _ in range(self.iterations):
-            noisy = estimate + size / count * sketch.transpose(residual)
+            residual = observed - sketch.apply(guess)
+            noisy = guess + size / count * sketch.transpose(residual)
             threshold = level * torch.linalg.vector_norm(residual, dtype=torch.float64)
-            estimate = noisy - noisy.clamp(-threshold, threshold)
-            # Above one, the correction would feed on itself; only short vectors get there.
-            density = (estimate.count_nonzero().to(observed) / count).clamp(max=1)
-            residual = observed - sketch.apply(estimate) + density * residual
-        return estimate
+            sparse = noisy - noisy.clamp(-threshold, threshold)
+            # With more nonzeros than measurements, the correction would feed on itself.
+            share = sparse.count_nonzero().clamp(max=count - 1).to(observed) / size
+            guess = (sparse - share * noisy) / (1 - share)
+        return sparse if self.shrink else noisy
 
 
 @cache

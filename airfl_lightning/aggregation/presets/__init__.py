@@ -2,10 +2,14 @@
 
 from airfl_lightning.aggregation.base import Aggregator
 from airfl_lightning.aggregation.presets.aircomp import AirComp, IdealDownlink
+from airfl_lightning.aggregation.presets.blind import Blind
+from airfl_lightning.aggregation.presets.compressed import Compressed
 from airfl_lightning.aggregation.presets.digital import Digital
 from airfl_lightning.aggregation.presets.error_free import ErrorFree
 from airfl_lightning.aggregation.presets.error_memory import ErrorMemory
+from airfl_lightning.aggregation.presets.private import Private
 from airfl_lightning.aggregation.presets.tracking import Tracking
+from airfl_lightning.aggregation.presets.votes import EnergyVote, OneBit
 
 AGGREGATORS: dict[str, type[Aggregator]] = {
     "AirComp": AirComp,
@@ -14,4 +18,9 @@ AGGREGATORS: dict[str, type[Aggregator]] = {
     "Digital": Digital,
     "Tracking": Tracking,
     "ErrorMemory": ErrorMemory,
+    "Compressed": Compressed,
+    "OneBit": OneBit,
+    "EnergyVote": EnergyVote,
+    "Blind": Blind,
+    "Private": Private,
 }

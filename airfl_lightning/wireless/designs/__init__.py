@@ -4,6 +4,7 @@ from airfl_lightning.wireless.designs.carry_over import CarryOver
 from airfl_lightning.wireless.designs.device_selection import DeviceSelection
 from airfl_lightning.wireless.designs.energy_budget import EnergyBudget
 from airfl_lightning.wireless.designs.fade_aware import FadeAware
+from airfl_lightning.wireless.designs.matched_sum import MatchedSum
 from airfl_lightning.wireless.designs.power_control import PowerControl
 from airfl_lightning.wireless.designs.problem import Design, DesignProblem, Uplink
 from airfl_lightning.wireless.designs.truncated_inversion import TruncatedInversion
@@ -19,6 +20,7 @@ DESIGNS: dict[str, type[Design]] = {
         PowerControl,
         DeviceSelection,
         EnergyBudget,
+        MatchedSum,
         UplinkOnly,
     )
 }
@@ -31,6 +33,7 @@ __all__ = [
     "DeviceSelection",
     "EnergyBudget",
     "FadeAware",
+    "MatchedSum",
     "PowerControl",
     "TruncatedInversion",
     "UniformForcing",

@@ -32,7 +32,7 @@ class EnergyBudget(Design):
         power = np.abs(everyone.transmit) ** 2
         senders = available & (queue * power <= self.tradeoff * self.budget_w**2)
         context.state["queue"] = np.maximum(queue + senders * power - self.budget_w, 0)
-        context.log("energy_queue", context.state["queue"])
+        context.log("longest_queue", context.state["queue"].max())
         level = problem.levels(everyone.beam)[available].min(initial=np.inf)
         uplink = problem.align(everyone.beam, senders, level, problem.weights * senders)
         return problem.forward(uplink, problem.downlink_beam())

@@ -1,0 +1,44 @@
+"""Over-the-air computation by energy detection, which needs no channel knowledge."""
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from airfl_lightning.aggregation.stages import LinkContext, MultipleAccess
+from airfl_lightning.core.tensors import column_chunks
+
+
+class EnergyUplink(MultipleAccess):
+    """An entry has two channel uses, plus and minus. The server subtracts their energies.
+
+    A node sends on the one that has its entry's sign, with a random phase, and with an energy in
+    proportion to its weight and the entry's magnitude. A node counts for as much as its channel
+    is strong. The largest magnitude and the mean path gains only set the result's scale, so a
+    vote on signs needs neither.
+
+    Args:
+        invert_path_loss: Nodes know their mean path gain, and near ones lower their power by it.
+    """
+
+    def __init__(self, invert_path_loss: bool = False) -> None:
+        self.invert_path_loss = invert_path_loss
+
+    def send(self, values: Tensor, context: LinkContext) -> Tensor:
+        link, shard = context.link, context.shard
+        path_gain, antennas = link.channels.uplink_path_gain, link.channels.uplink.shape[1]
+        wanted = context.weights * link.available / (path_gain if self.invert_path_loss else 1)
+        energy = 2 * wanted / ((wanted / link.budget.node_power).max() or 1)
+        peak = float(shard.gather(torch.maximum(values.amax(1), -values.amin(1))).max()) or 1
+        gain = values.new_tensor(np.sqrt(energy / peak)[shard.rows, None])
+
+        difference = values.new_empty(values.shape[1], dtype=torch.float64)
+        for columns in column_chunks(values, 2 * max(shard.num_nodes, antennas)):
+            block = values[:, columns]
+            phases = context.normal(block.to(block.dtype.to_complex())).sgn_()
+            symbols = phases.mul_(block.abs().sqrt_().mul_(gain))
+            plus = symbols * (block > 0)
+            heard = context.air.up(torch.cat([plus, symbols - plus], dim=1))
+            energies = torch.view_as_real(heard).double().square().sum(dim=0).sum(dim=1).chunk(2)
+            difference[columns] = energies[0] - energies[1]
+        expected = antennas * float(energy @ path_gain)
+        return difference * (peak / expected if expected else 0)
