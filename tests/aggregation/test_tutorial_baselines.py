@@ -110,6 +110,7 @@ def test_is_short_public_and_keeps_the_contract(kind):
     assert not any("import" in line and (" _" in line or "._" in line) for line in code)
 
 
+@pytest.mark.slow
 def test_every_node_keeps_to_its_energy_budget():
     budget, tradeoff, rounds = 0.05, 5, 200
     spent = {}

@@ -57,7 +57,7 @@ class PrivateUplink(MultipleAccess):
             raise InputError("Privacy needs `clip_norm`, which bounds what one node can change.")
         if -math.inf in (scheme.radio.server_noise_dbw, scheme.radio.server_noise_dbm):
             raise InputError("Privacy needs noise at the server: raise `server_noise_dbw`.")
-        if getattr(scheme.radio, "num_subcarriers", 1) > 1:
+        if scheme.radio.num_subcarriers > 1:
             raise InputError("The privacy account is for a flat link: set `num_subcarriers` to 1.")
         for codec in scheme.codecs:
             if type(codec) not in _HARMLESS_CODECS or getattr(codec, "memory", False):
