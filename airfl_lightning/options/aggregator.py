@@ -5,19 +5,21 @@ from typing import Any
 from airfl_lightning.aggregation import Aggregator, Scheme
 from airfl_lightning.options.resolve import Options, build
 from airfl_lightning.options.sections import AGGREGATOR_PARTS, STAGES, owner, target
-from airfl_lightning.options.signatures import signature
+from airfl_lightning.options.signatures import constructors, signature
 
 
 def build_aggregator(options: Options) -> tuple[Aggregator, dict[str, Any]]:
     """The aggregator with the chosen stages, and its radio, channel, design and solver if any."""
     prefixes = set(map(owner, options))
     parts = {part: build(options, part) for part in AGGREGATOR_PARTS if part in prefixes}
-    aggregator: Aggregator = build(options, "aggregator", **parts)
+    kind, handed = target("aggregator", options["aggregator"]), dict(parts)
+    if "uplink" in options and "design" not in signature(constructors(kind)[0]).arguments:
+        handed.pop("design", None)  # It is for the chosen uplink, and the preset's may take none.
+    aggregator: Aggregator = build(options, "aggregator", **handed)
     aggregator.run_state.seed = options["seed"]
     if isinstance(aggregator, Scheme):
         settings = parts | {"seed": options["seed"]}
-        passed = signature(target("aggregator", options["aggregator"])).arguments
-        left_open = aggregator.open_settings() - passed.keys()
+        left_open = aggregator.open_settings() - signature(kind).arguments.keys()
         aggregator.configure(**{name: settings.get(name) for name in left_open})
         stages = {role: build(options, role, **parts) for role in STAGES if role in options}
         aggregator.configure(**{"codecs" if r == "codec" else r: s for r, s in stages.items()})

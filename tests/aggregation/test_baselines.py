@@ -148,6 +148,16 @@ def test_contract(kind, pack):
     check_contract(lambda: kind(**own, pack=pack, radio=radio), rounds=4)
 
 
+@pytest.mark.parametrize("kind", [Compressed, OneBit, EnergyVote, Blind])
+def test_subcarriers_of_a_quiet_link_carry_the_same(kind):
+    gradients = normal(1, 200).repeat(3, 1)
+    flat, wide = (
+        kind(radio=Radio(2, server_noise_dbw=-200, node_noise_dbw=-200, num_subcarriers=count))
+        for count in (1, 4)
+    )
+    assert (wide(gradients, 1).estimates - flat(gradients, 1).estimates).abs().max() < 1e-4
+
+
 @pytest.mark.parametrize("kind", [Compressed, OneBit, EnergyVote, Blind, Private])
 def test_zero_gradients_and_rounds_without_senders_pass(kind):
     own = {"clip_norm": 1} if kind is Private else {}
