@@ -31,5 +31,5 @@ lint: .venv/.installed-dev
 
 .venv/.installed-dev: pyproject.toml
 	$(PYTHON) -m venv .venv
-	$(BIN)/pip install -e ".[dev,ray]"
+	$(BIN)/pip install -e ".[dev,ray,sionna]"
 	touch $@ .venv/.installed

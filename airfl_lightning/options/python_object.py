@@ -17,7 +17,10 @@ from airfl_lightning.core.imports import FILE_MODULE_PREFIX
 from airfl_lightning.core.memory import ran_out_of_memory
 
 #: Options besides the plug-ins that take the import path of a class or function.
-NAMING_CODE = ("data.dataset", "model.loss", "model.penalty", "trainer.callbacks", "trainer.logger")
+NAMING_CODE = (
+    *("data.dataset", "model.loss", "model.penalty", "channel.phases"),
+    *("trainer.callbacks", "trainer.logger"),
+)
 _TEXT = re.compile(r"<python .+>")
 _captured_here: "weakref.WeakValueDictionary[str, PythonObject]" = weakref.WeakValueDictionary()
 

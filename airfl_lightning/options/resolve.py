@@ -178,7 +178,7 @@ def _stored(name: str, argument: Argument, value: Any) -> Any:
     if owner(name) in ("", "trainer") and name not in NAMING_CODE and any(objects_in(value)):
         raise InputError(f"--{name} takes no object, such as {value}.")
     converted = argument.convert(name, value)
-    if name in ("model.loss", "model.penalty") and type(converted) is str:
+    if name in ("model.loss", "model.penalty", "channel.phases") and type(converted) is str:
         return anchored(converted)
     is_path = name == "data.dir" or (name.startswith("channel.") and name.endswith("path"))
     if is_path and type(converted) is str and converted:

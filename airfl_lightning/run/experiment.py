@@ -67,7 +67,8 @@ def _assemble(options: Options) -> Experiment:
     if settings.export_channels:
         if not {"radio", "channel"} <= parts.keys():
             raise InputError(f"--export_channels: --aggregator {options['aggregator']} has none.")
-        check_export(data.num_nodes, options["radio.num_antennas"], settings.rounds)
+        radio = parts["radio"]
+        check_export(data.num_nodes, radio.num_antennas, settings.rounds, radio.num_subcarriers)
 
     summary = data.describe()
     if not isinstance(options["data.dataset"], PythonObject):

@@ -224,8 +224,9 @@ def _write_inputs(experiment: Experiment, folder: RunFolder) -> None:
     options, settings = experiment.options, experiment.settings
     write_text(folder.config, to_yaml(stored_options(options)))
     if settings.export_channels and experiment.channel:
-        size = options["data.num_nodes"], options["radio.num_antennas"]
-        export_channels(experiment.channel, folder.channels, *size, settings.seed, settings.rounds)
+        radio = build(options, "radio")
+        run = options["data.num_nodes"], radio.num_antennas, settings.seed, settings.rounds
+        export_channels(experiment.channel, folder.channels, *run, radio)
 
 
 def _compile_solver(options: Options, say: Say) -> None:

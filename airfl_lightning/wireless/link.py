@@ -18,7 +18,8 @@ from airfl_lightning.wireless.synchronisation import desynchronised
 class Link:
     """Designs see the estimates `[K, N]`; signals travel over `channels`.
 
-    An estimate's error has the variance `csi_error` times the path gain.
+    An estimate's error has the variance `csi_error` times the path gain. `rayleigh` is the
+    channel model's `is_rayleigh`.
     """
 
     channels: Channels
@@ -27,6 +28,7 @@ class Link:
     available: NDArray[np.bool_]
     budget: LinkBudget
     csi_error: float = 0.0
+    rayleigh: bool = False
 
     @property
     def bands(self) -> tuple["Link", ...]:
@@ -44,8 +46,8 @@ class BroadbandLink(Link):
     _bands: tuple[Link, ...]
 
     def __init__(self, bands: Sequence[Link]) -> None:
-        shared = {name: getattr(bands[0], name) for name in ("available", "budget", "csi_error")}
-        vars(self).update(shared, _bands=tuple(bands))
+        shared = ("available", "budget", "csi_error", "rayleigh")
+        vars(self).update({name: getattr(bands[0], name) for name in shared}, _bands=tuple(bands))
 
     @property
     def bands(self) -> tuple[Link, ...]:
@@ -68,8 +70,9 @@ def draw_link(radio: Radio, model: ChannelModel, num_nodes: int, seed: int, roun
     sounding = radio.sounding(num_nodes, seed, round)
     known = model.sound(sounding)
     true = desynchronised([estimated.channels for estimated in known], radio, seed, round)
+    shared = sounding.available, sounding.budget, radio.csi_error, model.is_rayleigh
     bands = [
-        Link(channels, uplink, downlink, sounding.available, sounding.budget, radio.csi_error)
+        Link(channels, uplink, downlink, *shared)
         for channels, (_, uplink, downlink) in zip(true, cycle(known))
     ]
     if radio.num_subcarriers == 1:

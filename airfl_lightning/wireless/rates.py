@@ -1,4 +1,7 @@
-"""Airtime and energy of error-free digital links that run at their Shannon rate."""
+"""Airtime and energy of error-free digital links that run at their Shannon rate.
+
+A code spans the subcarriers, which have equal power and each their own beam.
+"""
 
 from dataclasses import dataclass
 
@@ -24,8 +27,11 @@ def upload_cost(link: Link, bits: float | Real) -> Cost:
 
     `bits` is one number, or one for each node.
     """
-    beams = link.uplink_estimate / np.linalg.norm(link.uplink_estimate, axis=1, keepdims=True)
-    gains = np.abs(np.sum(beams.conj() * link.channels.uplink, axis=1)) ** 2
+    bands = _distinct(link)
+    estimates = np.stack([band.uplink_estimate for band in bands])
+    true = np.stack([band.channels.uplink for band in bands])
+    beams = estimates / np.linalg.norm(estimates, axis=2, keepdims=True)
+    gains = np.abs(np.sum(beams.conj() * true, axis=2)) ** 2
     power = link.budget.node_power
     uses = link.available * bits / _rate(power * gains, link.budget.server_noise)
     return Cost(float(uses.sum()), float(uses @ power))
@@ -33,12 +39,21 @@ def upload_cost(link: Link, bits: float | Real) -> Cost:
 
 def broadcast_cost(link: Link, bits: float, solver: Solver | str) -> Cost:
     """The server sends `bits` to all nodes on the max-min beam, at the slowest node's rate."""
-    beam = downlink_beam(link.downlink_estimate, link.budget.node_noise, solver).vector
-    gains = np.abs(link.channels.downlink.conj() @ beam) ** 2
+    bands = _distinct(link)
+    estimates = np.stack([band.downlink_estimate for band in bands])
+    true = np.stack([band.channels.downlink for band in bands])
+    beams = downlink_beam(estimates, link.budget.node_noise, solver).vector
+    gains = np.abs(true.conj() @ beams[:, :, None])[:, :, 0] ** 2
     uses = bits / float(_rate(link.budget.server_power * gains, link.budget.node_noise).min())
     return Cost(uses, uses * link.budget.server_power)
 
 
+def _distinct(link: Link) -> tuple[Link, ...]:
+    bands = link.bands
+    return bands[:1] if all(band is bands[0] for band in bands) else bands
+
+
 def _rate(signal_power: Real, noise_power: ArrayLike) -> Real:
+    """Each node's bits per channel use, from powers `[subcarrier, node]`."""
     with np.errstate(divide="ignore"):  # Without noise the rate is infinite and the cost zero.
-        return np.log1p(signal_power / np.asarray(noise_power)) / np.log(2)
+        return np.log1p(signal_power / np.asarray(noise_power)).mean(axis=0) / np.log(2)

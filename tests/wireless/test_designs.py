@@ -88,7 +88,7 @@ def test_every_design_keeps_the_power_limits(kind, nodes, antennas, dropout):
     for seed in range(3):
         problem = make_problem(nodes, antennas, seed, dropout=dropout)
         design = kind().design(problem)
-        limits = problem.budget.node_power * problem.available
+        limits = kind().peak_to_average * problem.budget.node_power * problem.available
         assert np.all(abs(design.transmit) ** 2 <= limits * (1 + 1e-12))
         signal = np.sum(abs(design.forward @ problem.uplink.T * design.transmit) ** 2)
         noise = problem.budget.server_noise * np.sum(abs(design.forward) ** 2)

@@ -58,6 +58,7 @@ def test_nodes_drop_out_independently_at_the_stated_rate():
     assert (first & second).mean() == pytest.approx(0.49, abs=0.02)
 
 
+@pytest.mark.slow
 def test_the_physical_layer_loads_no_heavy_library():
     heavy = {"pytorch_lightning", "torch", "torchvision", "cvxpy", "matplotlib"}
     code = f"import sys, airfl_lightning.wireless; print(sorted({heavy} & set(sys.modules)))"

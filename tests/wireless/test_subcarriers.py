@@ -5,9 +5,10 @@ import pytest
 
 from airfl_lightning.core.errors import InputError
 from airfl_lightning.core.randomness import complex_normal
-from airfl_lightning.wireless import Channels, Multipath, Radio, Rician
+from airfl_lightning.wireless import Channels, FromFile, Multipath, Radio, Rician, export_channels
 from airfl_lightning.wireless.channels.multipath import delay_profile
 from airfl_lightning.wireless.link import check_link, draw_link
+from airfl_lightning.wireless.rates import broadcast_cost, upload_cost
 from airfl_lightning.wireless.snr import snr_db
 from airfl_lightning.wireless.synchronisation import draw_offsets
 
@@ -121,6 +122,54 @@ def test_estimates_miss_the_offsets_which_shrink_the_sum_by_their_closed_form():
 def test_the_prefix_costs_time_and_energy():
     radio = Radio(bandwidth_hz=1000, num_subcarriers=64, cyclic_prefix_samples=16)
     assert radio.seconds_and_joules(4000, 8000) == pytest.approx((5, 10))
+
+
+def test_a_digital_link_has_the_mean_of_its_subcarriers_rates():
+    link = draw_link(Radio(1, num_subcarriers=8), Multipath(), 3, 0, 1)
+    up, down = (abs(stacked(link, name)[..., 0]) ** 2 / 1e-5 for name in ("uplink", "downlink"))
+    assert upload_cost(link, 100).channel_uses == pytest.approx(sum(800 / np.log2(1 + up).sum(0)))
+    slowest = np.log2(1 + 10 * down).sum(0).min()
+    assert broadcast_cost(link, 100, "sca").channel_uses == pytest.approx(800 / slowest)
+
+
+def test_a_file_gives_each_subcarrier_its_entry(tmp_path):
+    up, down = complex_normal(np.random.default_rng(0), 2, 2, 8, 4, 3)
+    down[1, 0, 2] = 0
+    np.savez(file := tmp_path / "h.npz", H=up, G=down)
+
+    def link(count, pick, downlink_pick=None):
+        axes = (f"round,subcarrier{p},antenna,node" for p in (pick, downlink_pick or pick))
+        model = FromFile(
+            str(file), "H", next(axes), downlink_variable="G", downlink_axes=next(axes)
+        )
+        check_link(radio := Radio(num_subcarriers=count), model, 3, 0, 2)
+        return draw_link(radio, model, 3, 0, 2)
+
+    odd = link(4, "[1::2]")
+    assert (stacked(odd, "uplink") == up[1, 1::2].swapaxes(1, 2)).all()
+    assert (stacked(odd, "downlink") == down[1, 1::2].swapaxes(1, 2).conj()).all()
+    gain = np.mean(abs(up[:, 1::2]) ** 2, axis=(0, 1, 2))
+    np.testing.assert_allclose(stacked(odd, "uplink_path_gain"), [gain] * 4)
+    assert (stacked(link(5, "[3]"), "uplink") == up[1, 3].T).all()
+    for count in (1, 4, 16):
+        with pytest.raises(InputError, match=f"8 subcarriers, but `num_subcarriers` is {count}"):
+            link(count, "")
+    with pytest.raises(InputError, match="has 4 subcarriers, but the downlink"):
+        link(4, "[:4]", "[:2]")
+    down[1, 5, :, 2] = 0
+    np.savez(file, H=up, G=down)
+    with pytest.raises(InputError, match=r"node 2 .* all zero on subcarrier 5 in round 2"):
+        link(8, "")
+
+
+def test_an_export_replays_subcarriers_and_their_errors_bit_for_bit(tmp_path):
+    radio = Radio(num_subcarriers=6, csi_error=0.1, timing_offset_samples=1)
+    export_channels(Multipath(), tmp_path / "h.npz", 3, 4, 7, 2, radio)
+    run, replay = (
+        draw_link(radio, m, 3, 7, 2) for m in (Multipath(), FromFile(tmp_path / "h.npz"))
+    )
+    for name in ("uplink", "downlink", "uplink_estimate", "downlink_estimate", "positions"):
+        assert (stacked(run, name) == stacked(replay, name)).all()
 
 
 class Short(Rician):

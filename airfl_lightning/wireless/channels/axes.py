@@ -11,7 +11,7 @@ from airfl_lightning.core.errors import InputError
 from airfl_lightning.wireless.channels.formats import join_parts
 
 ORDER = ("round", "node", "antenna")
-_ROLES = (*ORDER, "complex")
+_ROLES = (*ORDER, "subcarrier", "complex")
 #: Names of axes whose entries add up to the channel. Their plurals work too.
 RAYS = ("path", "ray", "cluster", "tap")
 _MOST_AXES = 32  # NumPy's own limit.
@@ -64,8 +64,8 @@ def infer_axes(array: NDArray[Any], num_nodes: int, num_antennas: int) -> list[A
     if len(shape) > len(ORDER):
         # With extra axes, the one left over may as well be cells or subcarriers as rounds.
         raise InputError(
-            "it has more axes than node, antenna and round. Name them all: pick one entry of "
-            f"each extra axis, as in subcarrier[0], or name it {RAYS[0]} to add up its rays"
+            "it has more axes than node, antenna and round. Name them all: call an extra axis "
+            f"subcarrier, pick one entry as in cell[0], or name it {RAYS[0]} to add up its rays"
         )
     layouts = {}
     for node, antenna in itertools.permutations(range(len(shape)), 2):
@@ -86,7 +86,7 @@ def infer_axes(array: NDArray[Any], num_nodes: int, num_antennas: int) -> list[A
 def arrange(array: NDArray[Any], axes: list[Axis], has_phases: bool = True) -> NDArray[Any]:
     """The picked entries as `[round, node, antenna]`, with rays summed.
 
-    Raises `InputError` with the reason.
+    Several subcarriers make a fourth axis. Raises `InputError` with the reason.
     """
     # MATLAB drops trailing axes of length 1, and adds one to a vector.
     if any(size != 1 for size in array.shape[len(axes) :]):
@@ -112,6 +112,8 @@ def arrange(array: NDArray[Any], axes: list[Axis], has_phases: bool = True) -> N
     present = [names.index(role) for role in _ROLES if role in names]
     array = np.moveaxis(array, present, range(len(present)))
     array = array.reshape([sizes.get(role, 1) for role in _ROLES])
+    if sizes.get("subcarrier", 1) == 1:
+        array = array[..., 0, :]
     if "complex" not in names:
         return array[..., 0]
     if not has_phases:

@@ -141,6 +141,11 @@ class ChannelModel(ABC):
         """Raise `InputError` now if a run of this size would fail later."""
         checked_draw(self, num_nodes, num_antennas, seed, 1)
 
+    @property
+    def is_rayleigh(self) -> bool:
+        """Whether entries are CN(0, path gain) and fresh in each round, as closed forms assume."""
+        return False
+
     def fingerprint(self) -> str:
         """A checksum of what the draws depend on besides the options, such as a file's arrays."""
         return ""

@@ -2,7 +2,7 @@
 
 import math
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -11,12 +11,17 @@ from airfl_lightning.core import limits
 from airfl_lightning.core.errors import InputError, check_count
 from airfl_lightning.core.files import atomic_write
 from airfl_lightning.core.memory import require_memory
-from airfl_lightning.wireless.channels.base import ChannelModel, checked_draw
+from airfl_lightning.wireless.channels.base import ChannelModel, Channels, checked_draw
 from airfl_lightning.wireless.channels.formats import open_variables
 from airfl_lightning.wireless.channels.variables import Variable
 
+if TYPE_CHECKING:
+    from airfl_lightning.wireless.radio import Radio
+
 _FORMAT_VARIABLE = "airfl_channels_format"
-_FORMAT = 1
+# In the second format, the links have a last axis of subcarriers.
+_FLAT, _BROADBAND = 1, 2
+_LINKS = ("uplink", "downlink")
 
 # The fields of `Channels`, each with a leading round axis. Unknown positions are NaN. As in every
 # channel file, `downlink` holds the coefficients that multiply the signal: the conjugates of q_k.
@@ -24,33 +29,63 @@ Recording = dict[str, NDArray[Any]]
 
 
 def export_channels(
-    model: ChannelModel, file: str | Path, num_nodes: int, num_antennas: int, seed: int, rounds: int
+    model: ChannelModel,
+    file: str | Path,
+    num_nodes: int,
+    num_antennas: int,
+    seed: int,
+    rounds: int,
+    radio: "Radio | None" = None,
 ) -> None:
-    """Write rounds 1 to `rounds` to an .npz file, atomically. `FromFile(path=file)` replays it."""
+    """Write rounds 1 to `rounds` to an .npz file, atomically. `FromFile(path=file)` replays it.
+
+    With a run's `radio` it holds the subcarriers, and a surface as that run steers it.
+    """
     check_export(num_nodes, num_antennas, rounds)
+    if radio is not None and radio.num_antennas != num_antennas:
+        raise InputError(f"`num_antennas` is {num_antennas}, but {radio.num_antennas} in `radio`.")
     model.check(num_nodes, num_antennas, seed, rounds)
+
+    def subcarriers(round: int) -> list[Channels]:
+        if radio is None:
+            return [checked_draw(model, num_nodes, num_antennas, seed, round)]
+        return [known.channels for known in model.sound(radio.sounding(num_nodes, seed, round))]
+
+    count = len(subcarriers(1))
+    check_export(num_nodes, num_antennas, rounds, count)
     recording: dict[str, Any] = {
         name: np.empty(shape, dtype)
-        for name, (shape, dtype) in _layout(rounds, num_nodes, num_antennas).items()
+        for name, (shape, dtype) in _layout(rounds, num_nodes, num_antennas, count).items()
     }
     for index in range(rounds):
-        channels = checked_draw(model, num_nodes, num_antennas, seed, index + 1)
+        drawn = subcarriers(index + 1)
         for name, array in recording.items():
-            value = getattr(channels, name)
-            array[index] = np.nan if value is None else value
+            array[index] = _stored(name, drawn, count)
     np.conjugate(recording["downlink"], out=recording["downlink"])
-    recording[_FORMAT_VARIABLE] = _FORMAT
+    recording[_FORMAT_VARIABLE] = _FLAT if count == 1 else _BROADBAND
     with atomic_write(Path(file).expanduser()) as stream:
         np.savez_compressed(stream, **recording)
 
 
-def check_export(num_nodes: int, num_antennas: int, rounds: int) -> None:
+def _stored(name: str, subcarriers: list[Channels], count: int) -> Any:
+    first, *others = values = [getattr(channels, name) for channels in subcarriers]
+    if len(values) != count:
+        raise InputError("`export_channels` needs a band that is flat in all rounds or in none.")
+    if name in _LINKS and count > 1:
+        return np.stack(values, axis=-1)
+    if not all(other is first or np.array_equal(other, first) for other in others):
+        raise InputError(f"`export_channels` holds one {name}, but the subcarriers' differ.")
+    return np.nan if first is None else first
+
+
+def check_export(num_nodes: int, num_antennas: int, rounds: int, num_subcarriers: int = 1) -> None:
     """Refuse an export that is past the limit, or that would not fit in memory."""
     check_count("rounds", rounds)
     limits.EXPORTED_GAINS.check(
-        "`export_channels` with this many `rounds`", rounds * num_nodes * num_antennas
+        "`export_channels` with this many `rounds`",
+        rounds * num_nodes * num_antennas * num_subcarriers,
     )
-    layout = _layout(rounds, num_nodes, num_antennas).values()
+    layout = _layout(rounds, num_nodes, num_antennas, num_subcarriers).values()
     size = sum(math.prod(shape) * np.dtype(dtype).itemsize for shape, dtype in layout)
     require_memory("`export_channels`", size, "Lower `rounds`.")
 
@@ -60,13 +95,14 @@ def read_export(file: Path) -> Recording | None:
     with open_variables("`path`", file) as variables:
         if _FORMAT_VARIABLE not in variables:
             return None
-    if (version := Variable(file, _FORMAT_VARIABLE).read().tolist()) != _FORMAT:
+    if (version := Variable(file, _FORMAT_VARIABLE).read().tolist()) not in (_FLAT, _BROADBAND):
         raise InputError(
             f"`path` {file} is an export of format {version}, "
-            f"but this release reads format {_FORMAT}."
+            f"but this release reads formats {_FLAT} and {_BROADBAND}."
         )
     recording = {name: Variable(file, name).read() for name in _layout(1, 1, 1)}
-    for name, (shape, _) in _layout(*(*recording["uplink"].shape, 1, 1, 1)[:3]).items():
+    sizes = (*recording["uplink"].shape, 1, 1, 1, 1)[: 3 if version == _FLAT else 4]
+    for name, (shape, _) in _layout(*sizes).items():
         if recording[name].shape != shape:
             raise InputError(
                 f"`path` {file} is an edited export: {name} has shape "
@@ -75,10 +111,12 @@ def read_export(file: Path) -> Recording | None:
     return recording
 
 
-def _layout(rounds: int, nodes: int, antennas: int) -> dict[str, tuple[tuple[int, ...], type]]:
+def _layout(
+    rounds: int, nodes: int, antennas: int, subcarriers: int = 1
+) -> dict[str, tuple[tuple[int, ...], type]]:
+    link = (rounds, nodes, antennas, subcarriers)[: 3 if subcarriers == 1 else 4]
     return {
-        "uplink": ((rounds, nodes, antennas), np.complex128),
-        "downlink": ((rounds, nodes, antennas), np.complex128),
+        **dict.fromkeys(_LINKS, (link, np.complex128)),
         "uplink_path_gain": ((rounds, nodes), np.float64),
         "downlink_path_gain": ((rounds, nodes), np.float64),
         "reciprocal": ((rounds,), np.uint8),

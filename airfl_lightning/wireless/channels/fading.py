@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 
 from airfl_lightning.core.errors import InputError, check_choice, check_count, check_number
 from airfl_lightning.core.randomness import Stream, complex_normal, generator
+from airfl_lightning.core.seeding import is_built_in
 from airfl_lightning.wireless.channels.base import ChannelModel, Channels, check_size
 from airfl_lightning.wireless.channels.geometry import (
     AXES,
@@ -136,6 +137,10 @@ class Rician(ChannelModel):
             positions,
             self._geometry.server_position,
         )
+
+    @property
+    def is_rayleigh(self) -> bool:
+        return is_built_in(self) and self._k_factor == self._correlation == 0
 
     def _placed(self, *key: int) -> _Placement:
         if self._placement is None or self._placement.key != key:

@@ -1,6 +1,7 @@
 """Channels that were measured, ray-traced or exported, replayed from a file."""
 
 import hashlib
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -9,6 +10,7 @@ from numpy.typing import NDArray
 
 from airfl_lightning.core.errors import InputError, check_choice, check_count, check_number
 from airfl_lightning.wireless.channels.axes import ORDER
+from airfl_lightning.wireless.channels.band import Band
 from airfl_lightning.wireless.channels.base import ChannelModel, Channels, check_path_gain
 from airfl_lightning.wireless.channels.export import Recording, read_export
 from airfl_lightning.wireless.channels.stored_link import StoredLink, check_entries, size_mismatch
@@ -21,7 +23,8 @@ class FromFile(ChannelModel):
 
     The file holds the amplitude coefficients that multiply the sent signal, path loss included.
     Without a separate downlink the link is reciprocal. A node's path gain is its mean power over
-    the antennas and all the file's rounds. The file is read once, on construction.
+    the antennas, subcarriers and all the file's rounds. The file is read once, on
+    construction.
 
     Args:
         path: A .npy, .npz, .mat (v5 to v7.3), HDF5 or CSV file. An export needs no other option.
@@ -29,9 +32,10 @@ class FromFile(ChannelModel):
             reaches into cells and structs, as in H{2} or data.user{1:20}.h, where each range
             adds a leading axis. In HDF5 it is a dataset's path, as in site/uplink.
         axes: The array's axes in order, as in node,antenna,round. An axis named complex holds real
-            and imaginary parts, one named path, ray, cluster or tap is summed, and any other name
-            marks an extra axis. Square brackets pick entries, counted from 0, as in
-            antenna,node[0:20],cell[1]. Needed unless the sizes allow only one order.
+            and imaginary parts, one named subcarrier has the radio's num_subcarriers entries, one
+            named path, ray, cluster or tap is summed, and any other name marks an extra axis.
+            Square brackets pick entries, counted from 0, as in antenna,node[0:20],cell[1]. Needed
+            unless the sizes allow only one order.
         imag_variable: The imaginary part, if it is an array of its own.
         imag_path: The file of the imaginary part, if it is another one.
         downlink_variable: The downlink's array.
@@ -118,22 +122,20 @@ class FromFile(ChannelModel):
         self._links.append(downlink)
 
     def draw(self, num_nodes: int, num_antennas: int, seed: int, round: int) -> Channels:
-        check_count("The round", round)
-        recording = self._recording_for(num_nodes, num_antennas, round)
-        index = (round - 1) % len(recording["uplink"])
-        return Channels(
-            recording["uplink"][index],
-            recording["downlink"][index].conj(),  # Node k receives q_k^H x.
-            recording["uplink_path_gain"][index],
-            recording["downlink_path_gain"][index],
-            recording["reciprocal"][index],
-            _if_known(recording["positions"][index]),
-            _if_known(recording["server_position"][index]),
-        )
+        return Channels(*self._fields(num_nodes, num_antennas, round, 1))
+
+    def draw_subcarriers(
+        self, num_nodes: int, num_antennas: int, seed: int, round: int, band: Band
+    ) -> Sequence[Channels]:
+        if self._is_flat(num_nodes, num_antennas):
+            return super().draw_subcarriers(num_nodes, num_antennas, seed, round, band)
+        up, down, *others = self._fields(num_nodes, num_antennas, round, band.num_subcarriers)
+        return Channels.per_subcarrier(np.moveaxis(up, 2, 0), np.moveaxis(down, 2, 0), *others)
 
     def check(self, num_nodes: int, num_antennas: int, seed: int, rounds: int) -> None:
         self._recording_for(num_nodes, num_antennas, rounds)
-        super().check(num_nodes, num_antennas, seed, rounds)
+        if self._is_flat(num_nodes, num_antennas):
+            super().check(num_nodes, num_antennas, seed, rounds)
 
     def fingerprint(self) -> str:
         """SHA-256 of the arrays in use, so a file's name, date and other variables do not count."""
@@ -143,9 +145,34 @@ class FromFile(ChannelModel):
             digest.update(np.ascontiguousarray(array).data)
         return digest.hexdigest()
 
+    def _is_flat(self, num_nodes: int, num_antennas: int) -> bool:
+        return _subcarriers(self._recording_for(num_nodes, num_antennas, 1)["uplink"]) == 1
+
+    def _fields(self, num_nodes: int, num_antennas: int, round: int, wanted: int) -> list[Any]:
+        """A round's arguments of `Channels`, with any subcarriers along the links' last axis."""
+        check_count("The round", round)
+        recording = self._recording_for(num_nodes, num_antennas, round)
+        if (stored := _subcarriers(recording["uplink"])) != wanted:
+            pick = f"subcarrier[0:{wanted}]" if wanted > 1 else "subcarrier[0]"
+            advice = f", or pick {pick} in `axes`" * (wanted < stored and self._export is None)
+            raise InputError(
+                f"`path` {self._file} has {stored} subcarriers, but `num_subcarriers` is {wanted}. "
+                f"Set it to {stored}{advice}."
+            )
+        index = (round - 1) % len(recording["uplink"])
+        return [
+            recording["uplink"][index],
+            recording["downlink"][index].conj(),  # Node k receives q_k^H x.
+            recording["uplink_path_gain"][index],
+            recording["downlink_path_gain"][index],
+            recording["reciprocal"][index],
+            _if_known(recording["positions"][index]),
+            _if_known(recording["server_position"][index]),
+        ]
+
     def _recording_for(self, num_nodes: int, num_antennas: int, rounds: int) -> Recording:
         recording = self._recording
-        if recording is None or recording["uplink"].shape[1:] != (num_nodes, num_antennas):
+        if recording is None or recording["uplink"].shape[1:3] != (num_nodes, num_antennas):
             build = self._from_links if self._export is None else self._from_export
             recording = _amplified(build(num_nodes, num_antennas), self._gain_db)
             for name in ("uplink_path_gain", "downlink_path_gain"):
@@ -175,6 +202,11 @@ class FromFile(ChannelModel):
                 f"{self._links[1].source}, has {len(downlink)}. "
                 "Pick as many of each, with round[:n] in `axes`."
             )
+        if _subcarriers(uplink) != _subcarriers(downlink):
+            raise InputError(
+                f"The uplink, {self._links[0].source}, has {_subcarriers(uplink)} subcarriers, but "
+                f"the downlink, {self._links[1].source}, has {_subcarriers(downlink)}."
+            )
         return {
             "uplink": uplink,
             "downlink": downlink.conj() if self._downlink_conjugated else downlink,
@@ -192,9 +224,14 @@ def _refuse_any(reason: str, **options: object) -> None:
             raise InputError(f"`{name}` {reason}.")
 
 
+def _subcarriers(link: NDArray[Any]) -> int:
+    return link.shape[3] if link.ndim > 3 else 1
+
+
 def _mean_power(link: NDArray[np.complex128]) -> NDArray[np.float64]:
     with np.errstate(over="ignore"):  # `check_path_gain` names the node.
-        return np.broadcast_to(np.mean(np.abs(link) ** 2, axis=(0, 2)), link.shape[:2])
+        power = np.mean(np.abs(link) ** 2, axis=(0, *range(2, link.ndim)))
+    return np.broadcast_to(power, link.shape[:2])
 
 
 def _amplified(recording: Recording, gain_db: float) -> Recording:

@@ -28,8 +28,8 @@ class Geometry:
         inner_radius_m: float = 0.0,
         shadowing_db: float = 0.0,
     ) -> None:
-        self.server_position = _metres("`server_position`", server_position, *AXES)
-        self.area = _metres("`area`", area, "x_min", "x_max", "y_min", "y_max")
+        self.server_position = metres("`server_position`", server_position, *AXES)
+        self.area = metres("`area`", area, "x_min", "x_max", "y_min", "y_max")
         if (self.area[::2] > self.area[1::2]).any():
             raise InputError(
                 f"`area` is [x_min, x_max, y_min, y_max], but in {self.area.tolist()} "
@@ -54,7 +54,7 @@ class Geometry:
         if positions is not None:
             self.positions = np.array(
                 [
-                    _metres(f"node {node} of `positions`", position, *AXES)
+                    metres(f"node {node} of `positions`", position, *AXES)
                     for node, position in enumerate(positions)
                 ]
             )
@@ -124,7 +124,8 @@ class Geometry:
         return self.server_position[:2] + offset
 
 
-def _metres(option: str, values: Sequence[float], *names: str) -> NDArray[np.float64]:
+def metres(option: str, values: Sequence[float], *names: str) -> NDArray[np.float64]:
+    """An option's coordinates as an array, once they are known to be one number for each name."""
     if not isinstance(values, Sequence | np.ndarray) or len(values) != len(names):
         raise InputError(f"{option} must be [{', '.join(names)}] in metres, not {values!r}.")
     for name, value in zip(names, values, strict=True):

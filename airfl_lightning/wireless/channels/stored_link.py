@@ -60,7 +60,7 @@ class StoredLink:
                 raise self._refusal(f"{self._axes_option} {axes} does not fit", reason) from None
 
     def coefficients(self, num_nodes: int, num_antennas: int) -> NDArray[np.complex128]:
-        """`[round, K, N]`, with sizes and entries checked."""
+        """`[round, K, N]` or `[round, K, N, M]`, with sizes and entries checked."""
         array = self.array
         if self._axes is None:
             try:
@@ -112,14 +112,18 @@ def size_mismatch(link: NDArray[Any], num_nodes: int, num_antennas: int) -> str:
 
 
 def check_entries(source: str, link: NDArray[Any]) -> None:
-    """Name the first round and node of `[round, node, antenna]` that no design could serve."""
+    """Name the first round and node of `[round, node, antenna]` that no design could serve.
+
+    A fourth axis holds subcarriers.
+    """
     faults = {"NaN or infinite": ~np.isfinite(link).all(axis=2), "all zero": ~link.any(axis=2)}
     for fault, found in faults.items():
         if found.any():
-            index, node = np.argwhere(found)[0]
-            nodes = np.flatnonzero(found.any(axis=0))
+            index, node, *subcarrier = np.argwhere(found)[0]
+            nodes = np.unique(found.nonzero()[1])
             others = f" {len(nodes)} nodes have this fault: {nodes[:20].tolist()}."
+            where = f"on subcarrier {subcarrier[0]} " if subcarrier else ""
             raise InputError(
-                f"{source}: the channel of node {node} (counted from 0) is {fault} "
+                f"{source}: the channel of node {node} (counted from 0) is {fault} {where}"
                 f"in round {index + 1}.{others if len(nodes) > 1 else ''}"
             )

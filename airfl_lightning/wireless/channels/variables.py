@@ -2,6 +2,7 @@
 
 import itertools
 import re
+from contextlib import AbstractContextManager
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -37,6 +38,7 @@ class Variable:
     file: Path
     expression: str | None
     prefix: str = ""
+    path_option: str | None = None
 
     def __str__(self) -> str:
         return f"{self.expression} in {self.file}" if self.expression else str(self.file)
@@ -47,7 +49,7 @@ class Variable:
 
     def read_with_axes(self) -> tuple[NDArray[Any], str | None]:
         """The array, and the names of its axes if the file gives them."""
-        with open_variables(f"`{self.prefix}path`", self.file) as variables:
+        with self._open() as variables:
             try:
                 name, steps = self._split(variables)
                 value = variables[name]()
@@ -60,8 +62,11 @@ class Variable:
 
     def file_contents(self) -> str:
         """A sentence that lists the file's variables, for an error message."""
-        with open_variables(f"`{self.prefix}path`", self.file) as variables:
+        with self._open() as variables:
             return list_variables(variables)
+
+    def _open(self) -> AbstractContextManager[Variables]:
+        return open_variables(f"`{self.path_option or self.prefix + 'path'}`", self.file)
 
     def _split(self, variables: Variables) -> tuple[str, list[str]]:
         if self.expression is None:

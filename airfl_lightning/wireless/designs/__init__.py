@@ -1,5 +1,6 @@
 """Transceiver designs: from channel estimates and gradient statistics to b, M and a."""
 
+from airfl_lightning.wireless.designs.broadband_truncation import BroadbandTruncation
 from airfl_lightning.wireless.designs.carry_over import CarryOver
 from airfl_lightning.wireless.designs.device_selection import DeviceSelection
 from airfl_lightning.wireless.designs.energy_budget import EnergyBudget
@@ -17,6 +18,7 @@ DESIGNS: dict[str, type[Design]] = {
         FadeAware,
         CarryOver,
         TruncatedInversion,
+        BroadbandTruncation,
         PowerControl,
         DeviceSelection,
         EnergyBudget,
@@ -27,6 +29,7 @@ DESIGNS: dict[str, type[Design]] = {
 
 __all__ = [
     "DESIGNS",
+    "BroadbandTruncation",
     "CarryOver",
     "Design",
     "DesignProblem",

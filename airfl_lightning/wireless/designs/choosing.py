@@ -46,6 +46,8 @@ def pose(
         real_power=None if packed else partial(measure, real=True),
         rng=generator(context.seed, Stream.DESIGN, context.round),
         context=context,
+        csi_error=link.csi_error,
+        rayleigh=link.rayleigh,
     )
 
 

@@ -45,6 +45,8 @@ class DesignProblem:
         real_power: E Re(v^H y)^2 likewise, if symbols are real; None if they are packed.
         gaps_db: The certified gaps of the latest beams, for the log.
         context: The design's own state and log.
+        csi_error: The variance of the estimates' error, relative to the path gain.
+        rayleigh: Whether the entries are known to be Rayleigh, and fresh in each round.
     """
 
     uplink: Complex
@@ -61,6 +63,8 @@ class DesignProblem:
     real_power: Callable[[Complex, Complex], float] | None = None
     gaps_db: dict[str, float] = field(default_factory=dict)
     context: Context = field(default_factory=Context)
+    csi_error: float = 0.0
+    rayleigh: bool = False
 
     def __post_init__(self) -> None:
         # A design's power and error are judged against these same arrays.

@@ -86,6 +86,15 @@ def test_changing_any_kernel_source_changes_the_cache(tmp_path):
     assert compiler._cache_folder() != before
 
 
+@pytest.mark.usefixtures("unwritable_install")
+def test_unlike_processors_get_separate_caches(monkeypatch):
+    llvm, folders = compiler.llvmlite.binding, {compiler._cache_folder()}
+    monkeypatch.setattr(llvm, "get_host_cpu_name", lambda: "another")
+    folders.add(compiler._cache_folder())
+    monkeypatch.setattr(llvm, "get_host_cpu_features", lambda: llvm.targets.FeatureMap(avx=False))
+    assert len(folders | {compiler._cache_folder()}) == 3
+
+
 @pytest.mark.parametrize("antennas", [1, 2, 3, 4, 7, 64])
 def test_inner_products_match_numpy(antennas):
     both = numba.njit(lambda a, b: (dot(a[1:], b[1:]), response(a, b)))
@@ -95,6 +104,7 @@ def test_inner_products_match_numpy(antennas):
     assert complex(*parts) == pytest.approx(np.vdot(a.view(complex), b.view(complex)), rel=1e-12)
 
 
+@pytest.mark.slow
 def test_freshly_compiled_and_cached_code_give_the_same_bits(tmp_path):
     script = """
 import numpy as np

@@ -36,7 +36,8 @@ class Wandering(ChannelModel):
 
 MODELS = {**CHANNELS, "Wandering": Wandering}
 CASES = [
-    *((name, {}) for name in MODELS),
+    *((name, {}) for name in MODELS if name != "Sionna"),  # It is slow, and has its own tests.
+    ("Surface", {"phases": "random", "phase_bits": 2, "correlation": 0.5, "reciprocal": True}),
     ("Rician", {"line_of_sight": "ula", "correlation": 0.9}),
     ("Rayleigh", {"reciprocal": True, "correlation": -0.5}),
     ("Rayleigh", {"radius_m": 200, "inner_radius_m": 10, "shadowing_db": 8}),
@@ -56,6 +57,17 @@ def make(request, size, tmp_path):
         uplink, downlink = complex_normal(np.random.default_rng(0), 2, ROUNDS, *size)
         np.savez(tmp_path / "h.npz", H=uplink, G=downlink)
         options = {"path": str(tmp_path / "h.npz"), "variable": "H", **options}
+    if name == "SurfaceFromFile":
+        shapes = {
+            "direct": size,
+            "surface_to_server": (size[1], 4),
+            "node_to_surface": (size[0], 4),
+        }
+        rng = np.random.default_rng(0)
+        np.savez(
+            tmp_path / "s.npz", **{n: complex_normal(rng, ROUNDS, *s) for n, s in shapes.items()}
+        )
+        options = {"path": str(tmp_path / "s.npz"), "phases": "random"}
     return lambda: MODELS[name](**options)
 
 
@@ -108,15 +120,20 @@ def test_every_option_has_help_and_survives_the_command_line(name):
     assert set(options) <= described
     typed = {"positions": "[[1, 2, 0]]", "area": "[0, 20, -10, 10]"}
     expected = {"positions": [[1, 2, 0]], "area": (0, 20, -10, 10)}
+    if name == "Sionna":
+        del typed["area"], expected["area"]
+    if name == "SurfaceFromFile":
+        typed = expected = {"path": "a b.mat", "phases": "random"}
     if name == "FromFile":
         typed = expected = {"path": "a b.mat", "variable": "d{1}.u{:}", "axes": "node[1,5],antenna"}
     parsed = parser.parse_args([f"--channel.{key}={value}" for key, value in typed.items()])
     assert {key: parsed.channel[key] for key in typed} == expected
 
 
+@pytest.mark.slow
 def test_file_libraries_load_only_when_needed():
     code = (
         "import sys, airfl_lightning.wireless.channels;"
-        "print([m for m in ('h5py', 'scipy.io', 'pytorch_lightning') if m in sys.modules])"
+        "print([m for m in ('h5py', 'scipy.io', 'torch', 'sionna') if m in sys.modules])"
     )
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "[]"

@@ -355,7 +355,7 @@ def test_options_on_an_export_are_obeyed_or_refused(tmp_path):
 
 @pytest.mark.parametrize(
     ("edit", "message"),
-    [({"airfl_channels_format": 2}, "format 2"), ({"uplink": H[:1]}, "edited export")],
+    [({"airfl_channels_format": 3}, "format 3"), ({"uplink": H[:1]}, "edited export")],
 )
 def test_an_export_that_cannot_be_replayed_is_refused(tmp_path, edit, message):
     export_channels(Rician(), file := str(tmp_path / "run.npz"), K, N, 0, 2)

@@ -10,6 +10,7 @@ from functools import cache
 from pathlib import Path
 from typing import Any
 
+import llvmlite.binding
 import numba
 import platformdirs
 
@@ -52,13 +53,28 @@ def inlined(function: Callable[..., Any]) -> Any:
 def _cache_folder() -> Path | None:
     # Numba notices a change to a kernel's own file, but not to the files of its helpers.
     sources = b"".join(path.read_bytes() for path in sorted(Path(__file__).parent.glob("*.py")))
-    name = f"kernels-{hashlib.sha256(sources).hexdigest()[:12]}"
+    name = f"kernels-{hashlib.sha256(sources + _target().encode()).hexdigest()[:12]}"
     for root in _cache_roots():
         with suppress(OSError):
             (root / name).mkdir(parents=True, exist_ok=True)
             tempfile.TemporaryFile(dir=root / name).close()
             return root / name
     return None
+
+
+def _target() -> str:
+    """What code is compiled by and for.
+
+    Numba numbers a kernel's variants as it saves them, without a lock. So unlike machines that
+    share a folder could load each other's instructions.
+    """
+    config: Any = numba.config
+    llvm, features = llvmlite.binding, ""
+    with suppress(RuntimeError):  # LLVM cannot list every processor's features.
+        features = llvm.get_host_cpu_features().flatten()
+    processor = llvm.get_process_triple(), llvm.get_host_cpu_name(), features
+    chosen = config.CPU_NAME, config.CPU_FEATURES, config.ENABLE_AVX
+    return str((numba.__version__, processor, chosen))
 
 
 def _cache_roots() -> Iterator[Path]:
