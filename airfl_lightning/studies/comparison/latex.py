@@ -7,7 +7,7 @@ from collections.abc import Iterator, Sequence
 from airfl_lightning.studies.comparison.cells import EDGE, NONE, Group, Number
 
 # Widths in points, of Times at 8 pt. Estimates, which err on the wide side.
-_COLUMN, _LEAST_NAME, _WIDEST_TEXT, _GAP = 250, 60, 60, 6
+_COLUMN, _LEAST_NAME, _WIDEST_TEXT, _GAP = 250, 48, 60, 6
 _MOST_ROWS = 44  # A float cannot break across pages, and a row may take two lines.
 _ESCAPES = {
     **{char: f"\\{char}" for char in "#$%&_{}"},
