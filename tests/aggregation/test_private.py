@@ -69,7 +69,8 @@ def test_the_account_is_that_of_the_signals_by_dp_accounting(pack, overhear):
     from dp_accounting import GaussianDpEvent
     from dp_accounting.pld import PLDAccountant
 
-    radio = Radio(3, node_power_dbw=[-14, -16, -10], csi_error=0.3, dropout=0.3)
+    limits = [level + 3 * pack for level in (-14, -16, -10)]
+    radio = Radio(3, node_power_dbw=limits, csi_error=0.3, dropout=0.3)
     scheme, probe = (Private(CLIP, 2, 1e-6, pack, radio=radio) for _ in range(2))
     deviation = math.sqrt(radio.budget(3).server_noise / 2)
     accountants, least = [PLDAccountant(value_discretization_interval=1e-3) for _ in SIZES], []
