@@ -76,7 +76,7 @@ def resolve(*layers: Mapping[str, Any], prefixes: Collection[str] = PREFIXES) ->
 def with_defaults(saved: Options, names: Collection[str]) -> Options:
     """Saved options, and the defaults of those `names` that their classes have gained since."""
     gained: Options = {}
-    for prefix in {owner(name) for name in names if name not in saved}:
+    for prefix in dict.fromkeys(owner(name) for name in names if name not in saved):
         if prefix in saved or (prefix not in PLUGINS and prefix in map(owner, saved)):
             with suppress(InputError):  # A user's class may be gone.
                 function = declaration(prefix, saved.get(prefix))

@@ -130,7 +130,7 @@ class TrainerSettings:
 
         check_count("--trainer.num_nodes", self.num_nodes)
         limits.RANKS.check("--trainer.devices", self.devices)
-        if self.max_time is not None and not re.fullmatch(r"\d+(:\d\d){3}", self.max_time):
+        if self.max_time is not None and not re.fullmatch(r"\d{1,6}(:\d\d){3}", self.max_time):
             raise InputError(f"--trainer.max_time must be DD:HH:MM:SS, not {self.max_time!r}.")
         if str(self.precision) not in ("32", "32-true", "64", "64-true"):
             reason = CORRUPTING["precision"]

@@ -40,8 +40,10 @@ def kernels(settings: TrainerSettings, layout: Layout) -> Iterator[None]:
         _choose(*before)
 
 
-def repeatability_notice(settings: TrainerSettings, layout: Layout) -> str:
-    """A sentence if the options give up exact repeats."""
+def kernel_notice(settings: TrainerSettings, layout: Layout) -> str:
+    """A sentence if the options give up exact repeats, or do nothing on this device."""
+    if not layout.gpus and (settings.tf32 or settings.benchmark):
+        return f"--trainer.{'tf32' if settings.tf32 else 'benchmark'} has no effect on a CPU."
     if not layout.gpus or not (settings.benchmark or settings.deterministic is False):
         return ""
     cause = "--trainer.benchmark" if settings.benchmark else "--trainer.deterministic false"

@@ -1,11 +1,13 @@
 """Estimating a run's peak memory, so that one that cannot fit is refused at once."""
 
+import gc
 import math
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
+from weakref import WeakKeyDictionary
 
 import torch
 from torch import nn
@@ -19,6 +21,9 @@ from airfl_lightning.run.ranks import Layout
 
 _CHANNELS = "channels (--radio.num_antennas)"
 _STATE = "the stages' state (--data.num_nodes, --codec, --server, --aggregator)"
+_WORTH_COLLECTING = 2**26
+# The bytes of each run that is still in memory.
+_alive: "WeakKeyDictionary[RunSize, int]" = WeakKeyDictionary()
 
 
 class _Budget(NamedTuple):
@@ -30,7 +35,7 @@ class _Budget(NamedTuple):
     is_gpu: bool = False
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class RunSize:
     """Everything besides the network that sets how much memory a run takes."""
 
@@ -43,6 +48,7 @@ class RunSize:
     def check(self, network: nn.Module | None, bytes_per_sample: int = 0, state: int = 0) -> None:
         """Raise `InputError` with the estimate if it is more than there was at the first check."""
         on_device = self.estimate(network, bytes_per_sample, state)
+        _alive[self] = sum(on_device.values())
         on_host = self.host_estimate(network, state) if self.layout.gpus else on_device
         for budget in self._budgets:
             parts = on_device if budget.is_gpu else on_host
@@ -111,6 +117,12 @@ class RunSize:
         place = "on the GPU's host" if gpus else "here"
         budgets.append(_Budget(shared_memory(), place, self.layout.local_size))
         return budgets + [_Budget(free, "under ulimit") for free in ulimit_headroom()]
+
+
+def free_earlier_runs() -> None:
+    """Collect their reference cycles if that is worth it: it takes as long as a small run."""
+    if sum(_alive.values()) > _WORTH_COLLECTING:
+        gc.collect()
 
 
 def gpu_headroom(gpu: int) -> int:

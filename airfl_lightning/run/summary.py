@@ -11,7 +11,7 @@ from typing import Any
 
 from airfl_lightning import __version__
 from airfl_lightning.options import python_objects, replay_notice, with_flags
-from airfl_lightning.run.device import device_name, repeatability_notice
+from airfl_lightning.run.device import device_name, kernel_notice
 from airfl_lightning.run.experiment import Experiment
 from airfl_lightning.run.folder import RunFolder
 from airfl_lightning.run.metrics_table import Row
@@ -68,7 +68,7 @@ def notices(experiment: Experiment) -> list[str]:
     found = (
         experiment.settings.notice,
         replay_notice(experiment.options),
-        repeatability_notice(experiment.trainer_settings, experiment.layout),
+        kernel_notice(experiment.trainer_settings, experiment.layout),
     )
     return list(filter(None, found))
 

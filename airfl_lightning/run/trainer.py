@@ -11,7 +11,7 @@ from typing import Any
 
 from lightning_fabric.utilities.exceptions import MisconfigurationException
 from pytorch_lightning import Callback, Trainer
-from pytorch_lightning.callbacks import Checkpoint
+from pytorch_lightning.callbacks import Checkpoint, ProgressBar
 from pytorch_lightning.loggers import Logger
 from pytorch_lightning.plugins.environments import LightningEnvironment
 from pytorch_lightning.utilities.warnings import PossibleUserWarning
@@ -80,7 +80,7 @@ def make_trainer(
             max_time=settings.max_time,
             callbacks=callbacks,
             logger=loggers or False,
-            enable_progress_bar=False,
+            enable_progress_bar=has_progress_bar(callbacks),
             # Under SLURM, Lightning resumes from any hpc_ckpt_* file that it finds in this folder.
             default_root_dir=Path(tempfile.gettempdir(), f"airfl-unused-{uuid.uuid4().hex}"),
             **{name: getattr(settings, name) for name in passed_on},
@@ -99,7 +99,16 @@ def user_objects(settings: TrainerSettings) -> tuple[list[Callback], list[Logger
         raise InputError(
             "--trainer.callbacks: a run saves its own checkpoints (--checkpoint_every)."
         )
+    if has_progress_bar(callbacks) and not settings.enable_progress_bar:
+        raise InputError(
+            "--trainer.callbacks has a progress bar, but --trainer.enable_progress_bar is false."
+        )
     return callbacks, _instantiate("trainer.logger", settings.logger, "loggers", Logger)
+
+
+def has_progress_bar(callbacks: list[Callback]) -> bool:
+    """Whether one of them is a bar of Lightning's, which then replaces the run's own."""
+    return any(isinstance(callback, ProgressBar) for callback in callbacks)
 
 
 @contextmanager

@@ -1,7 +1,6 @@
 """One run from options to a finished folder."""
 
 import csv
-import gc
 import json
 import os
 import threading
@@ -37,6 +36,7 @@ from airfl_lightning.run.device import device_name, kernels
 from airfl_lightning.run.experiment import Experiment, assemble
 from airfl_lightning.run.folder import RunFolder, newest_match, stored_options
 from airfl_lightning.run.keeper import RoundKeeper, log_closing_test
+from airfl_lightning.run.memory import free_earlier_runs
 from airfl_lightning.run.metrics_table import parse_metrics
 from airfl_lightning.run.progress import RoundProgress
 from airfl_lightning.run.ranks import Layout, choose_layout, process_group
@@ -45,7 +45,12 @@ from airfl_lightning.run.run_log import RunLog
 from airfl_lightning.run.snapshot import Restore
 from airfl_lightning.run.stopping import StopRequest
 from airfl_lightning.run.summary import closing_words, notices, summarise
-from airfl_lightning.run.trainer import make_trainer, quiet_lightning, user_objects
+from airfl_lightning.run.trainer import (
+    has_progress_bar,
+    make_trainer,
+    quiet_lightning,
+    user_objects,
+)
 from airfl_lightning.wireless import SOLVERS, export_channels, max_min_beamformer
 
 if TYPE_CHECKING:
@@ -123,7 +128,7 @@ def _train(layers: Sequence[Options], quiet: bool) -> RunResult:
     layout = choose_layout(build(options, "trainer"))
     if layout.rank > 0:
         return follow(layout)
-    gc.collect()  # An earlier run's Trainer and replicas refer to each other.
+    free_earlier_runs()
     with ExitStack() as stack:
         experiment, folder, checkpoint = _claim_folder(options, layers, stack, say)
         options = experiment.options
@@ -268,7 +273,7 @@ def _fit(
     user_callbacks, user_loggers = user_objects(trainer_settings)
     callbacks: list[Callback] = [Restore(checkpoint)] if checkpoint else []
     callbacks += [experiment.aircomp, tester, *user_callbacks]
-    if show_progress and trainer_settings.enable_progress_bar:
+    if show_progress and trainer_settings.enable_progress_bar and not has_progress_bar(callbacks):
         callbacks.append(RoundProgress())
     loggers = [log, *user_loggers] if log else []
     chosen_kernels = kernels(trainer_settings, experiment.layout)

@@ -18,6 +18,7 @@ from airfl_lightning.run import load_replica
 ROOT = Path(__file__).parents[2]
 
 
+@pytest.mark.slow
 def test_the_first_command_works_offline_quietly_and_under_slurm(tmp_path):
     (tmp_path / "hpc_ckpt_1.ckpt").write_text("a stray file")
     slurm = {"SLURM_NTASKS": "4", "SLURM_PROCID": "2", "SLURM_JOB_ID": "77", "SLURM_JOB_NAME": "j"}
@@ -90,6 +91,7 @@ def test_a_loaded_replica_scores_what_was_logged(airfl, tiny, tiny_npz, tmp_path
     assert pd.read_csv(tmp_path / "a/metrics.csv").loss.iloc[-1] == pytest.approx(np.mean(losses))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("nodes", [1, 7, 1000])
 def test_any_number_of_nodes(nodes, airfl, tmp_path):
     flags = ("--data.dataset", "mnist-sample", "--rounds", 1, "--model.network.zero_init")
@@ -135,6 +137,7 @@ def test_any_number_of_nodes(nodes, airfl, tmp_path):
             "GB of memory",
         ),
         ("--model.optimizer adam --model.momentum 0.9", "--model.momentum"),
+        ("--trainer.max_time 99999999999999:00:00:00", "DD:HH:MM:SS"),
         ("--model.schedule cosine", "--model.schedule_rounds"),
         ("--aggregator ErrorFree --resync_every 2", "--resync_every"),
         ("--aggregator ErrorFree --export_channels", "--export_channels"),

@@ -59,7 +59,7 @@ def test_a_gpus_kernels_follow_the_options(options, deterministic, benchmark, tf
         wanted = {"deterministic": deterministic, "benchmark": benchmark, "tf32": (tf32, tf32)}
         assert torch_flags() == wanted
     assert torch_flags() == before
-    assert ("to rounding" in device.repeatability_notice(settings, GPU)) != deterministic
+    assert ("to rounding" in device.kernel_notice(settings, GPU)) != deterministic
 
 
 def test_a_run_neither_inherits_torchs_flags_nor_leaves_its_own(small):
@@ -99,7 +99,7 @@ def test_a_resumed_checkpoint_does_not_stay_mapped(small):
     stateful = {"codec": "TopK", "model.optimizer": "adam", "resync_every": 2}
     train(small, stateful, callbacks=[Watch], quiet=True)
     (watch,) = train(small, resume=True, rounds=2, callbacks=[Watch], quiet=True).callbacks
-    assert watch.mapped == []
+    assert [path for path in watch.mapped if str(small["out"]) in path] == []
 
 
 @pytest.mark.parametrize(

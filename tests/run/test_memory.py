@@ -1,10 +1,14 @@
+import gc
 import os
 import subprocess
 import sys
+import weakref
 
 import pytest
 
 from airfl_lightning.core.memory import cgroup_headroom
+from airfl_lightning.learning import FederatedModel
+from airfl_lightning.run import train
 
 V1 = ("memory.limit_in_bytes", "memory.usage_in_bytes", "total_inactive_file")
 V2 = ("memory.max", "memory.current", "inactive_file")
@@ -79,3 +83,14 @@ def test_state_that_outgrows_the_memory_is_refused(airfl, tiny, tmp_path, monkey
         assert status == 2
         assert "The largest part is the stages' state" in error
         assert (tmp_path / "a/metrics.csv").read_text().splitlines()[-1].startswith("2,")
+
+
+def test_a_large_run_is_freed_before_the_next(tiny_npz, tmp_path, monkeypatch, request):
+    models, init = weakref.WeakSet(), FederatedModel.__init__
+    monkeypatch.setattr(FederatedModel, "__init__", lambda m, *a: (init(m, *a), models.add(m))[0])
+    monkeypatch.setattr("airfl_lightning.run.memory._WORTH_COLLECTING", 1000)
+    request.addfinalizer(gc.enable)
+    gc.disable()
+    for out in "ab":
+        train(dataset=tiny_npz, num_nodes=2, rounds=1, out=tmp_path / out, quiet=True)
+    assert len(models) == 1

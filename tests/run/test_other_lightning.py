@@ -38,3 +38,11 @@ def test_both_packages_stop_and_log_alike(package, small, tmp_path):
 def test_the_same_callbacks_are_refused(name, cause, small, tmp_path):
     with pytest.raises(InputError, match=cause):
         train(small, callbacks=f"lightning.pytorch.callbacks.{name}", out=tmp_path)
+
+
+@pytest.mark.parametrize("package", ["pytorch_lightning", "lightning.pytorch"])
+def test_a_progress_bar_replaces_the_runs_own(package, small, tmp_path, capsys):
+    train(small, callbacks=f"{package}.callbacks.TQDMProgressBar", rounds=1, out=tmp_path)
+    shown = capsys.readouterr().out
+    assert "Epoch 0" in shown
+    assert "round/s" not in shown

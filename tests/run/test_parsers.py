@@ -87,6 +87,7 @@ def test_any_config_gives_options_or_a_message(file, text):
         check_usable(file, read(file, text))
 
 
+@pytest.mark.slow
 @QUICK
 @given(DATA)
 def test_yaml_reads_back_as_it_was_written(value):

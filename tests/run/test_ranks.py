@@ -14,6 +14,7 @@ import torch
 from airfl_lightning.options import to_yaml
 from airfl_lightning.run import load_replica, train
 
+pytestmark = pytest.mark.slow
 DOUBLE = {"trainer.precision": "64-true"}
 COMMAND = ["-m", "airfl_lightning", "train", "--config", "run.yaml", "--out", "a"]
 

@@ -93,6 +93,7 @@ def start(stateful, tmp_path, *flags):
     return process
 
 
+@pytest.mark.slow
 def test_sigkill_and_the_lock(stateful, contents, tmp_path):
     with start(stateful, tmp_path, "--rounds", "60", "--checkpoint_every", "1") as process:
         process.send_signal(signal.SIGSTOP)
@@ -103,6 +104,7 @@ def test_sigkill_and_the_lock(stateful, contents, tmp_path):
     assert contents(resume(tmp_path / "a")) == contents(uninterrupted)
 
 
+@pytest.mark.slow
 def test_a_second_ctrl_c_stops_at_once(stateful, tmp_path):
     (tmp_path / "slow.py").write_text(
         "import time\nfrom airfl_lightning.wireless import UniformForcing\n"
@@ -229,6 +231,7 @@ def test_checkpoints_are_taken_by_elapsed_time(stateful, tmp_path):
     ]
 
 
+@pytest.mark.slow
 def test_many_runs_in_one_process_hold_on_to_nothing(
     stateful, whole, contents, tmp_path, monkeypatch
 ):

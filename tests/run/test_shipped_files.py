@@ -20,6 +20,7 @@ def test_the_defaults_are_the_papers_experiment():
 
 
 @pytest.mark.parametrize("config", CONFIGS, ids=lambda path: path.stem)
+@pytest.mark.slow
 def test_config_trains(config, airfl, tiny_npz, tmp_path):
     shutil.copytree(ROOT / "examples", tmp_path / "examples")
     small = ["--data.dataset", tiny_npz, "--rounds", 1, "--data.num_nodes", 4]
@@ -37,6 +38,7 @@ def test_config_trains(config, airfl, tiny_npz, tmp_path):
 
 
 @pytest.mark.parametrize("script", ["own_lightning_script.py", "plain_pytorch_loop.py"])
+@pytest.mark.slow
 def test_example_learns(script, capsys):
     runpy.run_path(str(ROOT / "examples" / script), run_name="__main__")
     assert float(capsys.readouterr().out.rpartition("relative error:")[2]) < 0.1
