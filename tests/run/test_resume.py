@@ -51,6 +51,7 @@ def resume(folder, **options):
     return train({"out": folder, "resume": True, **options}).folder
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("round", [1, 2, 4, 6, 9])
 def test_a_crash_at_any_round_loses_nothing(
     round, stateful, whole, contents, tmp_path, monkeypatch
@@ -64,6 +65,7 @@ def test_a_crash_at_any_round_loses_nothing(
     assert contents(resume(tmp_path / "a")) == whole
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM])
 def test_a_signal_finishes_the_round_and_saves(
     number, stateful, whole, contents, airfl, tmp_path, monkeypatch
@@ -142,6 +144,7 @@ def test_more_rounds_extend_a_finished_run(optimizer, stateful, contents, tmp_pa
     "change",
     [{"model.lr": 0.5}, {"seed": 1}, {"rounds": 2}, {"solver": "eigen"}, {"aggregator": "Digital"}],
 )
+@pytest.mark.slow
 def test_other_changes_are_refused_by_name(change, stateful, tmp_path):
     train(stateful, {"out": tmp_path, "rounds": 3})
     before = (tmp_path / "config.yaml").read_bytes()
@@ -177,6 +180,7 @@ class Payload:
         return os.mkdir, (str(self.path),)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("damage", ["truncated", "flipped", "pickle"])
 def test_a_damaged_checkpoint_is_named_and_passed_over(
     damage, stateful, whole, contents, tmp_path, capsys
@@ -203,6 +207,7 @@ def test_a_newer_format_is_refused_not_overwritten(stateful, tmp_path):
         resume(tmp_path, rounds=2)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("code", [errno.ENOSPC, errno.EACCES])
 def test_a_failed_write_is_an_error_and_keeps_the_last_checkpoint(
     code, stateful, whole, contents, tmp_path, monkeypatch
@@ -244,6 +249,7 @@ def test_many_runs_in_one_process_hold_on_to_nothing(
     assert contents(folder) == whole
 
 
+@pytest.mark.slow
 def test_early_stopping_survives_a_resume_and_is_final(stateful, contents, tmp_path, monkeypatch):
     patience = {"monitor": "total_channel_uses", "patience": 4}
     stopper = [{"class_path": "EarlyStopping", "init_args": patience}]
