@@ -21,6 +21,7 @@ NAMES = st.sampled_from(
     [
         *sorted(resolve()),
         *("", ".", "radio", "design.", "design.class_path", "design.init_args"),
+        *("codec", "uplink", "server", "downlink", "codec.fraction"),
         *("data.dataset_args.x", "trainer.strategy", "format_version"),
     ]
 )
@@ -32,7 +33,7 @@ PIECES = st.sampled_from(
         *(": ", "- ", "\n  ", "---", "<<", "&a ", "*a", '"\\U99999999"', "%YAML 1"),
         *(f"!!{tag} " for tag in ("int", "float", "set", "binary", "timestamp", "bool", "map")),
         *("1e999", "9" * 400, "nan", "-inf", "1_", "0.5", "null", "true"),
-        *("ErrorFree", "FromFile", "mlp"),
+        *("ErrorFree", "FromFile", "mlp", "topk", "analog", "ideal", "none", "[topk, sign]"),
     ]
 )
 SOUP = st.lists(PIECES | TEXT, max_size=6).map("".join)
