@@ -63,6 +63,7 @@ def launches(tmp_path_factory, tiny_npz):
     return out, first, second
 
 
+@pytest.mark.slow
 def test_one_seed_decides_nothing_and_more_seeds_continue(launches):
     _, first, second = launches
     assert first.count("  undecided ") == 20
@@ -71,6 +72,7 @@ def test_one_seed_decides_nothing_and_more_seeds_continue(launches):
     assert "9 trial(s), of which 3 finished earlier" in second
 
 
+@pytest.mark.slow
 def test_data_options_are_obeyed_and_stated(launches, tiny_npz):
     out, _, text = launches
     assert f"on {tiny_npz}, with --data.num_nodes 5" in text
@@ -80,6 +82,7 @@ def test_data_options_are_obeyed_and_stated(launches, tiny_npz):
     assert (out / "claims.txt").read_text() in text
 
 
+@pytest.mark.slow
 def test_the_mse_figure_saves_the_median_and_the_mean_of_the_runs(launches):
     out = launches[0]
     trials = read_study(out / "paper").results.query("variant == 'N=1, 20 dBW'")["trial"]
@@ -90,6 +93,7 @@ def test_the_mse_figure_saves_the_median_and_the_mean_of_the_runs(launches):
     assert len(list((out / "figures").iterdir())) == 4 * 3
 
 
+@pytest.mark.slow
 def test_theorem1_fails_under_downlink_noise_and_the_corrected_bound_holds(launches):
     out, _, text = launches
     claims = pd.read_csv(out / "claims.csv")
@@ -101,6 +105,7 @@ def test_theorem1_fails_under_downlink_noise_and_the_corrected_bound_holds(launc
     assert "failed     noisy downlink" in text
 
 
+@pytest.mark.slow
 def test_real_training_follows_the_exact_predictions_round_by_round(launches):
     comparison = compare(PROBLEM, read_study(launches[0] / "theorem").curves)
     means = comparison.groupby(["scenario", "round"]).mean()
@@ -109,6 +114,7 @@ def test_real_training_follows_the_exact_predictions_round_by_round(launches):
     np.testing.assert_allclose(means["drift"], means["expected_drift"], rtol=0.12, atol=1e-18)
 
 
+@pytest.mark.slow
 def test_the_measured_gap_is_that_of_the_saved_replicas(launches):
     folder = launches[0] / "theorem"
     tables = read_study(folder)
