@@ -59,6 +59,7 @@ class Study:
         variant_tune: The same by variant. It replaces the study's list for an option.
         tuning: How candidates are judged.
         settings: Named sets of options that are swept together, as one axis of the grid.
+        skips: By variant, the settings that it does not run in.
     """
 
     base: Options
@@ -71,6 +72,7 @@ class Study:
     variant_tune: dict[str, Lists] = field(default_factory=dict)
     tuning: Tuning = field(default_factory=Tuning)
     settings: dict[str, Options] = field(default_factory=dict)
+    skips: dict[str, list[str]] = field(default_factory=dict)
 
     @classmethod
     def from_file(cls, path: str | Path) -> Self:
@@ -98,7 +100,7 @@ class Study:
             raise InputError(f"`grid` cannot list {SETTING}: name each one under `settings`.")
         if settings := keys.read_settings(given.get("settings")):
             grid = {SETTING: list(settings)} | grid
-        variants, variant_tune = keys.read_variants(given.get("variants"), grid)
+        variants, variant_tune, skips = keys.read_variants(given.get("variants"), grid)
         baseline = keys.read_baseline(given.get("baseline"), grid, variants)
         seeds = keys.read_seeds(given.get("seeds", 1))
         tune = keys.read_tune("`tune`", given.get("tune"), grid)
@@ -106,7 +108,17 @@ class Study:
             raise InputError("`tuning` would have no effect: list the candidates under `tune`.")
         tuning = keys.read_tuning(given.get("tuning"), seeds if tune or variant_tune else ())
         study = cls(
-            base, grid, variants, seeds, baseline, draws, tune, variant_tune, tuning, settings
+            base,
+            grid,
+            variants,
+            seeds,
+            baseline,
+            draws,
+            tune,
+            variant_tune,
+            tuning,
+            settings,
+            skips,
         )
         study._check_settings()
         study._check_tuning()
@@ -151,15 +163,16 @@ class Study:
     def to_mapping(self) -> dict[str, Any]:
         """What `from_mapping` turns into this study."""
         parts = {key: getattr(self, key) for key in KEYS} | {"grid": _without_setting(self.grid)}
+        own: dict[str, Options] = {"tune": self.variant_tune, "skip": self.skips}
         parts["variants"] = {
-            name: options | ({"tune": self.variant_tune[name]} if name in self.variant_tune else {})
+            name: options | {key: given[name] for key, given in own.items() if name in given}
             for name, options in self.variants.items()
         }
         parts["tuning"] = self.tuned_options and {k: v for k, v in asdict(self.tuning).items() if v}
         return {key: plain(part) for key, part in parts.items() if part}
 
     def most_trials(self) -> int:
-        """The number of trials, those of tuning included, if no two come to the same options."""
+        """The number of trials, those of tuning included, if none is shared or skipped."""
         tunes = [self.tune_of(variant) for variant in self.variants or [""]]
         candidates = sum(_combinations(tune) for tune in tunes if tune)
         at_a_point = len(tunes) * len(self.seeds) + candidates * len(self.tuning.seeds)
@@ -177,6 +190,7 @@ class Study:
             self._point(variant, coordinates, {})
             for variant in self.variants or [""]
             for coordinates in _each(self.grid)
+            if self._runs(variant, coordinates)
         ]
 
     def candidates(self, point: Point) -> list[Point]:
@@ -194,10 +208,14 @@ class Study:
         return ", ".join(filter(None, [variant, *parts])) or "base"
 
     def baseline_of(self, point: Point) -> str | None:
-        """The scheme that a point is compared with, unless it is a baseline itself."""
+        """The scheme that a point is compared with, unless it is that itself or that is skipped."""
         coordinates = point.coordinates | self.baseline
-        scheme = self.name(coordinates.pop("variant", point.variant), coordinates)
-        return None if scheme == point.scheme else scheme
+        variant = coordinates.pop("variant", point.variant)
+        scheme = self.name(variant, coordinates)
+        return scheme if scheme != point.scheme and self._runs(variant, coordinates) else None
+
+    def _runs(self, variant: str, coordinates: Options) -> bool:
+        return coordinates.get(SETTING) not in self.skips.get(variant, ())
 
     def _point(self, variant: str, coordinates: Options, tuned: Options) -> Point:
         own_tune = self.variant_tune.get(variant, {})

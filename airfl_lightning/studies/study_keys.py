@@ -147,12 +147,16 @@ def read_settings(given: Any) -> dict[str, Options]:
     }
 
 
-def read_variants(given: Any, grid: Lists) -> tuple[dict[str, Options], dict[str, Lists]]:
-    """Each variant's options, and the `tune` of those that have one."""
-    variants, tunes = {}, {}
+def read_variants(
+    given: Any, grid: Lists
+) -> tuple[dict[str, Options], dict[str, Lists], dict[str, list[str]]]:
+    """Each variant's options, and the `tune` and the `skip` of those that have one."""
+    variants, tunes, skips = {}, {}, {}
     for name, options in _named("variant", given).items():
         flat = _flat(f"Variant {name!r}", options)
         candidates = flat.pop("tune", None)
+        if skip := _read_skip(name, flat.pop("skip", []), grid.get(SETTING, [])):
+            skips[name] = skip
         variants[name] = read_options(f"Variant {name!r}", flat)
         if tune := read_tune(f"`tune` of variant {name!r}", candidates, grid):
             tunes[name] = tune
@@ -162,7 +166,19 @@ def read_variants(given: Any, grid: Lists) -> tuple[dict[str, Options], dict[str
             raise InputError(
                 f"Variant {name!r} sets {option}, which `grid` sweeps. Keep it in one of them."
             )
-    return variants, tunes
+    return variants, tunes, skips
+
+
+def _read_skip(variant: str, given: Any, settings: list[str]) -> list[str]:
+    skip = [given] if isinstance(given, str) else _as_list(given)
+    if not isinstance(skip, list) or any(name not in settings for name in skip):
+        raise InputError(
+            f"`skip` of variant {variant!r} must list names of `settings`, not {given!r}. "
+            f"The study has {', '.join(settings) or 'none'}."
+        )
+    if skip and set(skip) == set(settings):
+        raise InputError(f"Variant {variant!r} would skip every setting.")
+    return skip
 
 
 def read_count(where: str, given: Any, limit: limits.Limit, minimum: int = 1) -> int:

@@ -50,6 +50,18 @@ def test_a_table_across_an_option_has_the_same_cells_in_other_places(swept):
         airfl.table(swept, across="setting", format="csv")
 
 
+def test_a_variant_can_skip_a_setting_even_as_the_baseline(in_process, tmp_path):
+    variants = VARIANTS | {"paper": {"skip": "1"}}
+    result = airfl.sweep(
+        out=tmp_path, settings=SETTINGS, variants=variants, draws=2, baseline="paper"
+    )
+    table = airfl.table(result)
+    assert list(table["scheme"]) == ["paper, big cell", "ours, 1", "ours, big cell"]
+    assert list(table["baseline"]) == ["", "", "paper, big cell"]
+    head = airfl.table(result, across="setting", format="markdown").splitlines()[0]
+    assert head.index("1") < head.index("big cell")
+
+
 @pytest.mark.parametrize(
     ("study", "message"),
     [
@@ -57,6 +69,8 @@ def test_a_table_across_an_option_has_the_same_cells_in_other_places(swept):
         ({"tune": {"radio.server_power_dbw": [1, 2]}}, "and so does `tune`"),
         ({"variants": {"a": {"radio.num_antennas": 8}}}, "and so does variant 'a'"),
         ({"grid": {"setting": ["1"]}}, "name each one under `settings`"),
+        ({"variants": {"a": {"skip": ["big"]}}}, "The study has 1, big cell"),
+        ({"variants": {"a": {"skip": list(SETTINGS)}}}, "would skip every setting"),
         ({"settings": {1: {}}}, "A setting's name must be one line of text"),
         ({"settings": {"a": {"seed": 1}}}, "cannot set `seed`"),
         ({"settings": {"b, c": {}, "c": {}}, "variants": {"a": {}, "a, b": {}}}, "Two schemes"),

@@ -57,7 +57,9 @@ def _across(comparison: Comparison, option: str) -> tuple[list[str], list[Group]
         row = names.label(point.variant, others) or "base"
         places.append((row, names.heading(option, point.coordinates[option])))
     require_distinct(", ".join(place) for place in places)
-    rows, headings = (list(dict.fromkeys(side)) for side in zip(*places, strict=True))
+    rows, shown = (list(dict.fromkeys(side)) for side in zip(*places, strict=True))
+    every = (names.heading(option, value) for value in names.study.grid[option])
+    headings = [heading for heading in dict.fromkeys(every) if heading in shown]
     groups = []
     for quantity in comparison.metrics:
         (metric, *means), note = _means(comparison, quantity)
