@@ -121,9 +121,10 @@ class _Trial:
 
     def check_power(self, results: list[Aggregate]) -> None:
         """A scheme's links check themselves; a plain aggregator is held to what it reports."""
-        if (radio := getattr(self.make(), "radio", None)) is None:
+        if (radio := getattr(made := self.make(), "radio", None)) is None:
             return
-        limits = radio.budget(len(self.weights)).node_power * (1 + POWER_TOLERANCE)
+        peak = getattr(getattr(made, "design", None), "peak_to_average", 1)
+        limits = peak * radio.budget(len(self.weights)).node_power * (1 + POWER_TOLERANCE)
         for round, result in enumerate(results, start=1):
             over = np.any(result.per_node.get("power_w", 0) > limits)
             if over or result.metrics.get("node_power_max_w", 0) > limits.max():

@@ -10,7 +10,8 @@ from airfl_lightning.options import build, resolve
 from airfl_lightning.options.sections import owner
 from airfl_lightning.run.folder import RunFolder
 from airfl_lightning.studies.figures.canvas import Gallery
-from airfl_lightning.wireless.channels.base import Channels, checked_draw
+from airfl_lightning.wireless.channels.band import Band
+from airfl_lightning.wireless.channels.base import Channels, checked_subcarriers
 
 
 def run_channels(folder: RunFolder) -> Channels | None:
@@ -21,7 +22,8 @@ def run_channels(folder: RunFolder) -> Channels | None:
         return None
     model = build(resolve(section, prefixes=["channel"]) | {"seed": saved["seed"]}, "channel")
     antennas = saved.get("radio.num_antennas", 1)
-    return checked_draw(model, saved["data.num_nodes"], antennas, saved["seed"], 1)
+    band = Band(saved.get("radio.num_subcarriers", 1), saved.get("radio.bandwidth_hz"))
+    return checked_subcarriers(model, saved["data.num_nodes"], antennas, saved["seed"], 1, band)[0]
 
 
 def draw_placement(gallery: Gallery, folder: RunFolder, note: str = "") -> None:
