@@ -136,14 +136,19 @@ def test_names_stay_text(odd):
 
 
 @pytest.mark.slow
-def test_latex_fits_an_ieee_column(odd, tmp_path):
+def test_latex_fits_an_ieee_column(odd, made_up, tmp_path):
     if not shutil.which("kpsewhich") or subprocess.run(["kpsewhich", "IEEEtran.cls"]).returncode:
         pytest.skip("needs pdflatex with IEEEtran")
     metrics = ["accuracy", "my_%", "total_channel_uses"]
     body = airfl.table(odd, metrics, target=0.5, format="latex")
+    names = dict.fromkeys(f"truncated-inversion, setting number {n}" for n in range(50))
+    tall = made_up(lambda v, _, *rest: figures("fast", _, *rest), 1, variants=names, seeds=2)
+    body += airfl.table(tall, target=0.1, format="latex")
+    assert body.count("number 49") == body.count("number 48") >= 1
     head = r"\documentclass[conference]{IEEEtran}\usepackage{booktabs}\begin{document}Text"
     (tmp_path / "t.tex").write_text(f"{head}\n\n{body}\\end{{document}}\n", encoding="utf-8")
     command = ["pdflatex", "-interaction=nonstopmode", "-halt-on-error", "t.tex"]
     done = subprocess.run(command, cwd=tmp_path, capture_output=True)
     assert done.returncode == 0, done.stdout
     assert b"Overfull" not in done.stdout
+    assert b"Float too large" not in done.stdout

@@ -1,5 +1,6 @@
 """A comparison as LaTeX tables that need only booktabs, and fit one IEEE column."""
 
+import math
 import re
 import unicodedata
 from collections.abc import Iterator, Sequence
@@ -8,7 +9,8 @@ from airfl_lightning.studies.comparison.cells import EDGE, NONE, Group, Number
 
 # Widths in points, of Times at 8 pt. Estimates, which err on the wide side.
 _COLUMN, _LEAST_NAME, _WIDEST_TEXT, _GAP = 250, 48, 60, 6
-_MOST_ROWS = 44  # A float cannot break across pages, and a row may take two lines.
+_AMPLE_NAME = 120  # Groups share a table only if that wraps no name up to this width.
+_MOST_LINES = 56  # A float cannot break across pages.
 _ESCAPES = {
     **{char: f"\\{char}" for char in "#$%&_{}"},
     **{
@@ -43,24 +45,21 @@ def escape(text: str) -> str:
 
 def to_latex(names: Sequence[str], groups: Sequence[Group], notes: Sequence[str]) -> str:
     """As many tables as the columns and rows need. `names` and each column start with a heading."""
+    room = _COLUMN - min(max(_LEAST_NAME, *map(_width, names)), _AMPLE_NAME)
     tables = [
-        _table(
-            [[column[0], *column[start : start + _MOST_ROWS]] for column in (names, *columns)], text
-        )
-        for columns, own_notes in _pack(groups)
-        for text in [" ".join([*notes, *own_notes])]
-        for start in range(1, len(names), _MOST_ROWS)
+        _table(part, " ".join([*notes, *own_notes]))
+        for columns, own_notes in _pack(groups, room)
+        for part in _split_rows([list(names), *columns])
     ]
     return "% Needs \\usepackage{booktabs}.\n" + "\n".join(tables)
 
 
-def _pack(groups: Sequence[Group]) -> Iterator[tuple[list[list[str]], list[str]]]:
+def _pack(groups: Sequence[Group], room: float) -> Iterator[tuple[list[list[str]], list[str]]]:
     """The columns and notes of each table. A group is split only if it is too wide by itself."""
-    room = _COLUMN - _LEAST_NAME
     columns: list[list[str]] = []
     notes: list[str] = []
     for group in groups:
-        fits_alone = _total_width(group.columns) <= room
+        fits_alone = _total_width(group.columns) <= _COLUMN - _LEAST_NAME
         for piece in [group.columns] if fits_alone else [[column] for column in group.columns]:
             if columns and _total_width(columns + piece) > room:
                 yield columns, notes
@@ -70,8 +69,30 @@ def _pack(groups: Sequence[Group]) -> Iterator[tuple[list[list[str]], list[str]]
     yield columns, notes
 
 
+def _split_rows(columns: list[list[str]]) -> Iterator[list[list[str]]]:
+    """Parts that fit a page, each with the headings."""
+    room, start, lines = _room(columns), 1, 0
+    for index, row in enumerate(zip(*columns, strict=True)):
+        height = max(map(_lines, row, room))
+        if index > start and lines + height > _MOST_LINES:
+            yield [[column[0], *column[start:index]] for column in columns]
+            start, lines = index, 0
+        lines += height
+    yield [[column[0], *column[start:]] for column in columns]
+
+
+def _room(columns: list[list[str]]) -> list[float]:
+    return [_COLUMN - _total_width(columns[1:]), *[_WIDEST_TEXT] * (len(columns) - 1)]
+
+
+def _lines(text: str, room: float) -> int:
+    if isinstance(text, Number) or _width(text) <= room:
+        return 1
+    return math.ceil(_width(text) / (0.75 * room))  # Wrapped lines are seldom full.
+
+
 def _table(columns: list[list[str]], note: str) -> str:
-    room = [_COLUMN - _total_width(columns[1:]), *[_WIDEST_TEXT] * (len(columns) - 1)]
+    room = _room(columns)
     sides = ["raggedright", *["raggedleft"] * (len(columns) - 1)]
     head, *rows = (
         " & ".join(map(_cell, row, room, sides)) + r" \\" for row in zip(*columns, strict=True)
