@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from itertools import chain
 from pathlib import Path
 from typing import Any
 
@@ -10,12 +11,13 @@ from airfl_lightning.options import Options
 from airfl_lightning.options.replayable import as_options
 from airfl_lightning.options.sections import PLUGINS, owner
 from airfl_lightning.run.folder import RunFolder
-from airfl_lightning.studies.runner import Runner
+from airfl_lightning.studies.runner import Runner, progress_bar
 from airfl_lightning.studies.study import VALIDATION, Point, Study
 from airfl_lightning.studies.tables import DERIVED_FILES, SAMPLE, STUDY_FILE
 from airfl_lightning.studies.trials import Checked, uses
 
 _DATASET = "data.dataset"
+_SILENT_SECONDS = 15  # Only a large study gets a bar for its checks.
 #: Points, each with what checking it gave for each seed.
 Plan = list[tuple[Point, list[Checked]]]
 
@@ -30,12 +32,14 @@ class Checker:
 
     Attributes:
         defaults: What the study's own options are laid over.
+        quiet: Show no progress.
         dataset: What `auto` stands for in the whole study.
     """
 
     study: Study
     runner: Runner
     defaults: Options
+    quiet: bool = True
     dataset: str = "auto"
 
     def pinned(self, earlier: Study | None) -> "Checker":
@@ -72,13 +76,14 @@ class Checker:
             else:
                 calls.append((layers, seeds, self.study.draws))
         found = {}
-        for ended in self.runner.map("check", calls):
-            for index, outcome in ended:
+        with progress_bar(len(calls), "point", self.quiet, "Checking", _SILENT_SECONDS) as bar:
+            for index, outcome in chain.from_iterable(self.runner.map("check", calls)):
                 if outcome.error:
                     kind, point = SimulationError if outcome.lost else PointError, points[index]
                     name = self.study.name(point.variant, point.coordinates | point.tuned)
                     raise kind(f"At {name}: {outcome.error}")
                 found[index] = outcome.value
+                bar.update()
         return [(point, found[index]) for index, point in enumerate(points)]
 
 

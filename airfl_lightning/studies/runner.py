@@ -100,6 +100,21 @@ def _check_worker(options: Options, out: Path, checksums: dict[str, str]) -> Non
             )
 
 
+def progress_bar(total: int, unit: str, quiet: bool, title: str = "", delay: float = 0) -> tqdm:
+    """A bar that appears after `delay` seconds, and is sparing where it goes to a file."""
+    return tqdm(
+        desc=title,
+        total=total,
+        unit=unit,
+        smoothing=0,  # Work ends in bursts; the mean rate gives a steadier estimate.
+        miniters=1,
+        mininterval=0.2 if sys.stderr.isatty() else 10,
+        dynamic_ncols=True,
+        delay=delay,
+        disable=quiet,
+    )
+
+
 def run_trials(
     trials: Sequence[Trial],
     runner: Runner,
@@ -124,15 +139,7 @@ def run_trials(
         for t in trials
     ]
     tables_due = 0.0
-    with tqdm(
-        total=sum(work),
-        unit=unit,
-        smoothing=0,  # Rounds arrive in bursts; the mean rate gives a steadier estimate.
-        miniters=1,
-        mininterval=0.2 if sys.stderr.isatty() else 10,
-        dynamic_ncols=True,
-        disable=quiet or not trials,
-    ) as bar:
+    with progress_bar(sum(work), unit, quiet or not trials) as bar:
         for ended in runner.map("run", calls):
             for index, outcome in ended:
                 trial = left.pop(index)

@@ -124,7 +124,7 @@ def run_study(
         # After the pool, because Ray sets a signal handler of its own.
         stop = stack.enter_context(StopRequest(announce=False))
         runner = Runner(pool, module, stop, say, accept_edits)
-        checker = Checker(study, runner, where.default_options).pinned(earlier)
+        checker = Checker(study, runner, where.default_options, quiet).pinned(earlier)
         study = checker.study
         # Until there is a winner, a tuned point's first candidate stands in for it.
         plan = checker.reported([study.candidates(point)[0] for point in study.points()])
