@@ -27,7 +27,7 @@ def peak_bytes(pid: int | str = "self") -> int:
 
 def measure(options: dict) -> tuple[float, int]:
     """Seconds a round, and how far the peak exceeds that of the same run at a tiny size."""
-    from rounds import median_seconds
+    from timing import median_seconds
 
     small = {"data.num_nodes": 4} | (
         {"model.network.width": 4} if "model.network" in options else {}

@@ -41,6 +41,7 @@ class Stream(IntEnum):
     SURFACE_FADING = 26
     SURFACE_PHASES = 27
     SUBCARRIER_ESTIMATE = 28
+    TEST_SAMPLES = 40
 
 
 def _sequence(seed: int, stream: Stream, address: tuple[int, ...]) -> np.random.SeedSequence:

@@ -1,33 +1,21 @@
 """Faster products for linear layers that are applied to many samples."""
 
-from collections.abc import Iterator
-from contextlib import contextmanager
-from functools import partial
+from contextlib import AbstractContextManager
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
+from airfl_lightning.learning.modules import replacing_forward
 
-@contextmanager
-def fast_linear_layers(network: nn.Module) -> Iterator[None]:
+
+def fast_linear_layers(network: nn.Module) -> AbstractContextManager[None]:
     """Have plain `nn.Linear` layers compute (W X^T)^T in place of X W^T.
 
     Under `vmap`, the gradient is then one batched product with long rows, and replicas that share
     their input become one product with their weights side by side.
     """
-    layers = [
-        layer
-        for layer in network.modules()
-        if type(layer) is nn.Linear and "forward" not in vars(layer)
-    ]
-    for layer in layers:
-        vars(layer)["forward"] = partial(_weights_first, layer)
-    try:
-        yield
-    finally:
-        for layer in layers:
-            del vars(layer)["forward"]
+    return replacing_forward(network, nn.Linear, _weights_first)
 
 
 def _weights_first(layer: nn.Linear, input: Tensor) -> Tensor:

@@ -1,8 +1,9 @@
 """Copying a user's module, running it on other tensors, and reading what it returns."""
 
 import copy
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
+from functools import partial
 from typing import Any
 
 from torch import Tensor, nn
@@ -53,6 +54,23 @@ def holding(network: nn.Module, state: State) -> Iterator[None]:
     finally:
         for table, key, own, _ in slots:
             table[key] = own
+
+
+@contextmanager
+def replacing_forward(
+    network: nn.Module, kind: type[nn.Module], forward: Callable[[Any, Tensor], Tensor]
+) -> Iterator[None]:
+    """Have the layers of exactly this class call `forward(layer, input)`."""
+    layers = [
+        layer for layer in network.modules() if type(layer) is kind and "forward" not in vars(layer)
+    ]
+    for layer in layers:
+        vars(layer)["forward"] = partial(forward, layer)
+    try:
+        yield
+    finally:
+        for layer in layers:
+            del vars(layer)["forward"]
 
 
 def scores(result: Any, samples: int) -> Tensor:

@@ -10,6 +10,7 @@ from torch.autograd.graph import disable_saved_tensors_hooks
 from torch.func import vmap
 
 from airfl_lightning.core.errors import InputError
+from airfl_lightning.learning.conv_path import fast_convolutions
 from airfl_lightning.learning.linear_path import fast_linear_layers
 from airfl_lightning.learning.modules import State as State
 from airfl_lightning.learning.modules import copy_module, holding, scores
@@ -68,6 +69,13 @@ class Replicas(nn.Module):
         """The size of one node's trainable parameters."""
         return sum(weight[0].nbytes for weight in self.stacked)
 
+    def are_equal(self) -> bool:
+        """Whether all have the same weights and buffers."""
+        return all(
+            not tensor.is_meta and torch.equal(tensor[1:], tensor[:-1])
+            for tensor in (*self.stacked, *self.statistics.values())
+        )
+
     def extract(self, row: int) -> nn.Module:
         """An independent copy of one replica, as a plain module in evaluation mode."""
         network = copy_module(self.template)
@@ -95,9 +103,13 @@ class Replicas(nn.Module):
     ) -> Iterator[Tensor]:
         """As `forward`. A backward pass belongs inside, since it may run layers again."""
         state = weights | statistics
-        with fast_linear_layers(self.template) if execution == "batched" else nullcontext():
+        is_fast = execution == "batched"
+        with fast_linear_layers(self.template) if is_fast else nullcontext():
             if len(next(iter(weights.values()))) > 1:
-                with disable_saved_tensors_hooks(NO_CHECKPOINTS):
+                with (
+                    disable_saved_tensors_hooks(NO_CHECKPOINTS),
+                    fast_convolutions(self.template) if is_fast else nullcontext(),
+                ):
                     outputs = vmap(self._call, in_dims=(0, None if shared else 0))(state, inputs)
                 yield outputs
             else:

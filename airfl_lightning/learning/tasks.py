@@ -77,32 +77,26 @@ class Task:
     def predictions(self, outputs: Tensor) -> Tensor:
         """What `metrics` needs of some outputs, with samples on the second axis."""
         if self.kind == "multiclass":
-            return outputs.mT.max(dim=1).indices.int()
+            return _first_largest(outputs.mT)
         if self.kind == "regression":
             return outputs
         # torchmetrics would take logits that all happen to lie in [0, 1] for probabilities.
         return outputs > (0.5 if self.has_sigmoid else 0)
 
-    def metrics(self, predictions: Tensor, targets: Tensor, width: int) -> dict[str, Tensor]:
-        """The figures besides the loss, for `targets` `[n, ...]` that all replicas share."""
+    def metrics(self, predictions: Tensor, targets: Tensor) -> dict[str, Tensor]:
+        """The figures besides the loss, for each replica's own `targets` `[g, n, ...]`."""
         if self.kind == "regression":
-            return _regression_metrics(predictions.double(), targets.double().contiguous())
-        if self.kind == "multiclass":
-            accuracies = [
-                classification.multiclass_accuracy(
-                    row, targets, width, average="micro", validate_args=False
-                )
-                for row in predictions
-            ]
-            return {"accuracy": _in_whole_samples(torch.stack(accuracies), len(targets))}
+            return _regression_metrics(predictions.double(), targets.double())
+        if self.kind == "multiclass":  # torchmetrics would take a call for each replica.
+            return {"accuracy": (predictions == targets).sum(dim=1).double() / targets.shape[1]}
         # Micro averages over labels are the binary figures over all entries.
         found = predictions.flatten(1).int()
-        wanted = targets.flatten().int().expand_as(found)
+        wanted = targets.flatten(1).int()
         accuracy, f1 = (
             metric(found, wanted, multidim_average="samplewise", validate_args=False).reshape(-1)
             for metric in (classification.binary_accuracy, classification.binary_f1_score)
         )
-        return {"accuracy": _in_whole_samples(accuracy, targets.numel()), "f1": f1.double()}
+        return {"accuracy": _in_whole_samples(accuracy, wanted.shape[1]), "f1": f1.double()}
 
 
 def called(argument: str, function: Callable[..., Tensor], *inputs: object) -> Tensor:
@@ -118,19 +112,25 @@ def called(argument: str, function: Callable[..., Tensor], *inputs: object) -> T
     return value.mean()
 
 
+def _first_largest(scores: Tensor) -> Tensor:
+    """`argmax` over the classes of `[g, classes, n]`, in steps that a CPU vectorises."""
+    countdown = torch.arange(scores.shape[1], 0, -1, dtype=scores.dtype, device=scores.device)
+    is_largest = torch.eq(scores, scores.amax(dim=1, keepdim=True), out=torch.empty_like(scores))
+    return scores.shape[1] - is_largest.mul_(countdown[:, None]).amax(dim=1).int()
+
+
 def _regression_metrics(predictions: Tensor, targets: Tensor) -> dict[str, Tensor]:
-    errors = [regression.mean_absolute_error(row.contiguous(), targets) for row in predictions]
-    metrics = {"mae": torch.stack(errors)}
-    if len(targets) > 1:
+    # Replicas side by side, as further outputs.
+    found, wanted = (t.transpose(0, 1).flatten(1).contiguous() for t in (predictions, targets))
+    metrics = {"mae": regression.mean_absolute_error(found, wanted, num_outputs=found.shape[1])}
+    if len(wanted) > 1:
         # torchmetrics takes a sum of squares under 1e-4 for zero, so give the targets unit scale.
-        centre, spread = targets.mean(dim=0), targets.std(dim=0)
+        spread, centre = torch.std_mean(wanted, dim=0)
         spread = torch.where(spread > 0, spread, 1)
-        # Replicas side by side, as further outputs.
-        found = ((predictions - centre) / spread).transpose(0, 1).flatten(1)
-        wanted = ((targets - centre) / spread).repeat(1, len(predictions))
-        r2 = regression.r2_score(found, wanted, multioutput="raw_values")
-        metrics["r2"] = r2.reshape(len(predictions), -1).mean(dim=1)
-    return metrics
+        metrics["r2"] = regression.r2_score(
+            (found - centre) / spread, (wanted - centre) / spread, multioutput="raw_values"
+        )
+    return {name: v.reshape(len(predictions), -1).mean(dim=1) for name, v in metrics.items()}
 
 
 def _in_whole_samples(accuracies: Tensor, count: int) -> Tensor:

@@ -21,6 +21,8 @@ class RunSettings:
         out: The run folder. By default a new one under runs/.
         resume: Continue the run in --out, or without it the newest under runs/ with these options.
         test_every: Test the replicas every so many rounds, and always after the last.
+        test_samples: Test each replica on so many samples of its own, and on all after the last
+            round.
         resync_every: Broadcast the server's own model to all nodes every so many rounds.
         checkpoint_every: Save a checkpoint every so many rounds.
         checkpoint_minutes: Save a checkpoint when this long has passed since the last.
@@ -38,11 +40,14 @@ class RunSettings:
     checkpoint_minutes: float = 5.0
     export_channels: bool = False
     accept_edits: bool = False
+    test_samples: int | None = None
 
     def __post_init__(self) -> None:
         check_count("--seed", self.seed, minimum=0)
         check_count("--rounds", self.rounds)
         check_count("--test_every", self.test_every)
+        if self.test_samples is not None:
+            check_count("--test_samples", self.test_samples, minimum=2)
         check_number("--checkpoint_minutes", self.checkpoint_minutes, above=0)
         if self.checkpoint_every is not None:
             check_count("--checkpoint_every", self.checkpoint_every)

@@ -83,11 +83,11 @@ class RoundKeeper(Checkpoint):
 
     def _save(self, trainer: Trainer) -> None:
         experiment, round = self._experiment, trainer.global_step
-        # A last test off the schedule is kept apart, so that an extended run's logs are those
-        # of a run that never ended here.
+        # A last full test off the schedule is kept apart, so that an extended run's logs are
+        # those of a run that never ended here.
         closing = None
         is_last = self.ended_early or round == experiment.settings.rounds
-        if is_last and round % self._tester.every:
+        if is_last and not self._tester.has_tested_in_full(trainer):
             metrics, per_node = self._tester.measure(trainer)
             closing = {"metrics": metrics, "per_node": {k: v.tolist() for k, v in per_node.items()}}
 

@@ -269,7 +269,7 @@ def _fit(
         if log:
             log_closing_test(log, checkpoint.common["closing_test"])
         return ended_early, []
-    tester = ReplicaTester(settings.test_every)
+    tester = ReplicaTester(settings.test_every, settings.test_samples)
     user_callbacks, user_loggers = user_objects(trainer_settings)
     callbacks: list[Callback] = [Restore(checkpoint)] if checkpoint else []
     callbacks += [experiment.aircomp, tester, *user_callbacks]

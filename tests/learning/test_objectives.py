@@ -90,11 +90,11 @@ def test_scalar_regression(scale, compare):
 def test_each_replica_has_its_own_metrics():
     targets = torch.from_numpy(X[:, :2])
     figures = Task("regression").metrics(
-        torch.stack([targets, 0 * targets + targets.mean(0)]), targets, 2
+        torch.stack([targets, 0 * targets + targets.mean(0)]), targets.expand(2, -1, -1)
     )
     assert figures["r2"].tolist() == pytest.approx([1, 0], abs=1e-12)
     flags = torch.from_numpy(FLAGS)
-    figures = Task("multilabel").metrics(torch.stack([flags, 1 - flags]).bool(), flags, 3)
+    figures = Task("multilabel").metrics(torch.stack([flags, 1 - flags]).bool(), flags.expand(2, -1, -1))
     assert figures["accuracy"].tolist() == figures["f1"].tolist() == [1, 0]
 
 
