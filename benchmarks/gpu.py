@@ -7,7 +7,7 @@ import argparse
 import sys
 
 import torch
-from rounds import median_seconds
+from timing import median_seconds
 
 from airfl_lightning.core.errors import AirflError
 

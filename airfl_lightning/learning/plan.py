@@ -55,8 +55,9 @@ def workspace_bytes(replicas: Replicas) -> int:
     """Room for temporaries: near cache size on a CPU, and enough to keep a GPU busy."""
     if replicas.stacked[0].is_cuda:
         return 512 * _MEBIBYTE
+    held = replicas.count * replicas.bytes_per_node
     # Tiny replicas cost no memory to speak of, but each further call costs them a millisecond.
-    return (12 if replicas.count * replicas.bytes_per_node < _MEBIBYTE else 5) * _MEBIBYTE
+    return 12 * _MEBIBYTE if held < _MEBIBYTE else min(max(5 * _MEBIBYTE, held), 12 * _MEBIBYTE)
 
 
 def plan_execution(

@@ -1,6 +1,6 @@
 """A convolution whose input gradient, if it has a stride, is taken as a convolution without one.
 
-That is twice as fast on a CPU as the kernel that torch would take, when groups have few channels.
+On a CPU, and for groups of few channels, that is faster than the kernel that torch would take.
 """
 
 import math
@@ -47,7 +47,7 @@ class _Strided(torch.autograd.Function):
 def _input_gradient(
     gradient: Tensor, weight: Tensor, size: Any, stride: Any, padding: Any, groups: int
 ) -> Tensor:
-    """Padded pixel `stride * q + r` gets the sum over j of `weight[stride * j + r] gradient[q - j]`.
+    """Padded pixel `stride q + r` gets the sum over j of `weight[stride j + r] gradient[q - j]`.
 
     So each phase r is one more output channel of a plain convolution, to be interleaved after it.
     """

@@ -199,7 +199,10 @@ class Air:
 
     def _samples(self, stream: Stream, rows: range, like: Tensor) -> Tensor:
         if stream not in self._noise:
-            self._noise[stream] = NoiseRows(self._seed, stream, self._round, rows, like.device)
+            among = range(self.shard.num_nodes) if stream == Stream.NODE_NOISE else rows
+            self._noise[stream] = NoiseRows(
+                self._seed, stream, self._round, rows, like.device, among
+            )
         return self._noise[stream].complex_normal(like)
 
     def _constant(self, name: str, values: ArrayLike, like: Tensor) -> Tensor:

@@ -129,7 +129,12 @@ class Context:
             rows = self.shard.nodes if per_node else [self.shard.num_nodes]
             first = self.address * 2**32
             self._noise[per_node] = NoiseRows(
-                self.seed, Stream.STAGE_NOISE, self.round, (first + r for r in rows), like.device
+                self.seed,
+                Stream.STAGE_NOISE,
+                self.round,
+                (first + r for r in rows),
+                like.device,
+                range(first, first + self.shard.num_nodes) if per_node else None,
             )
         noise = self._noise[per_node].complex_normal(like if per_node else like[None])
         return torch.reshape(noise, like.shape)

@@ -1,6 +1,6 @@
-"""Random samples made on the signals' device, with one stream for each receiver."""
+"""Random samples made on the signals' device, the same however the receivers are sharded."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 
 import torch
 from torch import Tensor
@@ -12,28 +12,51 @@ __all__ = ["NoiseRows", "column_chunks"]
 
 
 class NoiseRows:
-    """Rows of samples; row i depends on (seed, stream, round, i) alone, not on the other rows."""
+    """Rows of samples, addressed by (seed, stream, round, row).
+
+    On a CPU each row has a generator of its own. Elsewhere that would be a kernel for each row, so
+    one call draws all the rows `among`, and these `rows` are cut from them.
+
+    Args:
+        among: The rows of all ranks, if `rows` are one rank's consecutive share of them.
+    """
 
     def __init__(
-        self, seed: int, stream: Stream, round: int, rows: Iterable[int], device: torch.device
+        self,
+        seed: int,
+        stream: Stream,
+        round: int,
+        rows: Iterable[int],
+        device: torch.device,
+        among: range | None = None,
     ) -> None:
-        self._generators = [
-            torch.Generator(device).manual_seed(integer_seed(seed, stream, round, row))
-            if device.type != "meta"
-            else None
-            for row in rows
-        ]
+        self._address, self._device = (seed, stream, round), device
+        self._rows = list(rows)
+        self._among = self._rows if among is None else among
+        self._generators: dict[int, torch.Generator] = {}
 
     def complex_normal(self, like: Tensor) -> Tensor:
         """The next CN(0, 1) samples of every row, in the shape and type of `like`."""
-        samples = torch.empty_like(like, memory_format=torch.contiguous_format)
-        for row, generator in zip(samples, self._generators, strict=True):
-            row.normal_(generator=generator)
-        return samples
+        return self._draw(Tensor.normal_, like)
 
     def uniform(self, like: Tensor) -> Tensor:
         """The next samples from [0, 1) of every row."""
-        samples = torch.empty_like(like, memory_format=torch.contiguous_format)
-        for row, generator in zip(samples, self._generators, strict=True):
-            row.uniform_(generator=generator)
-        return samples
+        return self._draw(Tensor.uniform_, like)
+
+    def _draw(self, fill: Callable[..., Tensor], like: Tensor) -> Tensor:
+        if len(like) != len(self._rows):
+            raise ValueError(f"These are {len(self._rows)} rows of noise, not {len(like)}.")
+        if like.is_cpu or not self._rows:
+            samples = like.new_empty(like.shape)
+            for part, row in zip(samples, self._rows, strict=True):
+                fill(part, generator=self._generator(row))
+            return samples
+        samples = like.new_empty(len(self._among), *like.shape[1:])
+        fill(samples, generator=self._generator(self._among[0]))
+        return samples.narrow(0, self._among.index(self._rows[0]), len(like))
+
+    def _generator(self, row: int) -> torch.Generator | None:
+        if self._device.type != "meta" and row not in self._generators:
+            seed = integer_seed(*self._address, row)
+            self._generators[row] = torch.Generator(self._device).manual_seed(seed)
+        return self._generators.get(row)

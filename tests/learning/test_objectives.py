@@ -94,7 +94,9 @@ def test_each_replica_has_its_own_metrics():
     )
     assert figures["r2"].tolist() == pytest.approx([1, 0], abs=1e-12)
     flags = torch.from_numpy(FLAGS)
-    figures = Task("multilabel").metrics(torch.stack([flags, 1 - flags]).bool(), flags.expand(2, -1, -1))
+    figures = Task("multilabel").metrics(
+        torch.stack([flags, 1 - flags]).bool(), flags.expand(2, -1, -1)
+    )
     assert figures["accuracy"].tolist() == figures["f1"].tolist() == [1, 0]
 
 

@@ -30,7 +30,12 @@ class DigitalUplink(MultipleAccess):
         mix = values.new_tensor((arrived / (arrived.sum() or 1))[shard.rows])
         unrounded = shard.sum(mix @ values)
         dither = NoiseRows(
-            context.seed, Stream.NODE_QUANTISER, context.round, shard.nodes, values.device
+            context.seed,
+            Stream.NODE_QUANTISER,
+            context.round,
+            shard.nodes,
+            values.device,
+            range(shard.num_nodes),
         )
         variances, sizes = digitise_(values, self.bits, dither, shard.num_nodes, context.coded)
         context.air.upload(to_numpy(shard.gather(sizes)))
