@@ -24,6 +24,6 @@ class NodeShardingStrategy(DDPStrategy):
             self.cluster_environment and self.cluster_environment.creates_processes_externally
         ):
             raise InputError(
-                'In a notebook, use NodeShardingStrategy(start_method="fork"), or '
-                "airfl_lightning.train(devices=2), which starts its own ranks."
+                "A Trainer of your own cannot start ranks in a notebook. Run it as a script, or "
+                "call airfl_lightning.train(..., devices=2), which can."
             )

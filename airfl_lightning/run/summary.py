@@ -17,6 +17,8 @@ from airfl_lightning.run.folder import RunFolder
 from airfl_lightning.run.metrics_table import Row
 
 FORMAT_VERSION = 1
+# The paper's experiment learns at about -20 dB.
+_DROWNED_DB = -40
 
 
 def summarise(
@@ -87,6 +89,10 @@ def closing_words(folder: RunFolder, summary: dict[str, Any], devices: int) -> s
         f"Run:    {folder.path}",
         f"View:   {_program('tensorboard')} --logdir {path}",
     ]
+    for link in ("downlink", "uplink"):
+        if (snr := summary["last_round"].get(f"{link}_snr_db", 0)) < _DROWNED_DB:
+            advice = "Check the --radio powers and noise against this channel."
+            lines.insert(1, f"Note:   The last round's {link} SNR was {snr:.0f} dB. {advice}")
     if silent := summary["silent_rounds"]:
         lines.insert(1, f"Note:   No node transmitted in {silent} of {summary['round']} rounds.")
     if summary["status"] == "finished" and summary["round"] < summary["rounds"]:

@@ -204,3 +204,10 @@ def test_added_callbacks_see_the_metrics_and_keep_the_channel(airfl, tiny, tmp_p
 def test_a_resynchronisation_that_never_comes_is_pointed_out(airfl, tiny):
     assert "--resync_every 4 has no effect" in airfl(*tiny, "--resync_every", 4)[1]
     assert "no effect" not in airfl(*tiny, "--resync_every", 3)[1]
+
+
+def test_a_link_drowned_in_noise_is_pointed_out(airfl, tiny):
+    assert "SNR" not in airfl(*tiny)[1]
+    shown = airfl(*tiny, "--radio.server_noise_dbw", -10)[1]
+    assert "uplink SNR was -" in shown
+    assert "downlink SNR" not in shown

@@ -125,6 +125,5 @@ def test_ranks_in_a_notebook(monkeypatch):
     for module in (accelerator_connector, strategy):
         monkeypatch.setattr(module, "_IS_INTERACTIVE", True)
     assert make_trainer(TrainerSettings(devices=2), Layout(0, 2), 1, [], []).world_size == 2
-    with pytest.raises(InputError, match='start_method="fork"'):
+    with pytest.raises(InputError, match="Run it as a script"):
         Trainer(accelerator="cpu", devices=2, strategy=NodeShardingStrategy())
-    Trainer(accelerator="cpu", devices=2, strategy=NodeShardingStrategy(start_method="fork"))
