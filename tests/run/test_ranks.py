@@ -48,7 +48,7 @@ def test_ranks_exchange_no_gradient_matrix(aggregator, tiny_npz, tmp_path, monke
     )
     sharded = train(options, {"out": tmp_path / "a", "trainer.devices": 2}).folder
     assert_same_run(train(options, {"out": tmp_path / "single"}).folder, sharded)
-    assert 0 < sum(sizes) / 2 < (2 * 4 + 6) * 192 + 12 * 41  # (2N + 6) d + O(K), not K d.
+    assert 0 < sum(sizes) / 2 < (2 * 4 + 4) * 192 + 14 * 41  # (2N + 4) d + O(K), not K d.
 
 
 def free_port():
