@@ -24,7 +24,7 @@ class ErrorMemory(Scheme):
         solver: Solver | str = "sca",
         seed: int = 0,
         pack: bool = False,
-        threshold: float = 0.5,
+        threshold: float = 0.1,
     ) -> None:
         super().__init__(uplink=ErrorMemoryUplink(threshold), downlink="relay")
         self.configure(radio=radio, channel=channel, solver=solver, seed=seed, pack=pack)

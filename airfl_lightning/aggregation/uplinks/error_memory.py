@@ -21,7 +21,7 @@ class ErrorMemoryUplink(AnalogUplink):
             Its mean is 1.
     """
 
-    def __init__(self, threshold: float = 0.5) -> None:
+    def __init__(self, threshold: float = 0.1) -> None:
         super().__init__(TruncatedInversion(threshold))
 
     def send(self, values: Tensor, context: LinkContext) -> Reception | Transfer:
