@@ -131,7 +131,9 @@ class Radio:
 
     def sounding(self, num_nodes: int, seed: int, round: int) -> Sounding:
         """What these radios ask of a channel model in a round. It draws who drops out."""
-        check_size(num_nodes, self.num_antennas, self.num_subcarriers)
+        budget = self.budget(num_nodes)
+        if self.num_subcarriers > 1:
+            check_size(num_nodes, self.num_antennas, self.num_subcarriers)
         available = np.ones(num_nodes, dtype=bool)
         if self.dropout > 0:
             available = (
@@ -145,7 +147,7 @@ class Radio:
             self.band,
             self.csi_error,
             available,
-            self.budget(num_nodes),
+            budget,
         )
 
     def budget(self, num_nodes: int) -> LinkBudget:

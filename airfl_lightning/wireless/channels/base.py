@@ -92,8 +92,8 @@ class Channels:
                 f"not {up.shape} and {down.shape}."
             )
         # Side by side they are checked at once, as if they were more antennas.
-        wide = (link.transpose(1, 0, 2).reshape(up.shape[1], -1) for link in (up, down))
-        whole = cls(*wide, *others, **named)
+        wide = [link.transpose(1, 0, 2).reshape(up.shape[1], -1) for link in (up, down)]
+        whole = cls(wide[0], wide[1], *others, **named)
         for name, link in (("uplink", up), ("downlink", down)):
             if np.count_nonzero(link) < link.size and not (heard := link.any(axis=2)).all():
                 subcarrier, node = np.argwhere(~heard)[0]
@@ -190,11 +190,8 @@ def check_size(num_nodes: int, num_antennas: int, num_subcarriers: int = 1) -> N
     """Refuse a round that is past the limits, before anything of its size is made."""
     limits.NODES.check("num_nodes", num_nodes)
     limits.ANTENNAS.check("num_antennas", num_antennas)
-    limits.CHANNEL_GAINS.check("`num_nodes` times `num_antennas`", num_nodes * num_antennas)
-    limits.CHANNEL_GAINS.check(
-        "`num_nodes` times `num_antennas` times `num_subcarriers`",
-        num_nodes * num_antennas * num_subcarriers,
-    )
+    name = "`num_nodes` times `num_antennas`" + " times `num_subcarriers`" * (num_subcarriers > 1)
+    limits.CHANNEL_GAINS.check(name, num_nodes * num_antennas * num_subcarriers)
 
 
 def check_path_gain(causes: str, gain: NDArray[np.float64]) -> None:

@@ -115,6 +115,7 @@ def test_lists_views_and_tensors_give_the_same_beam(draw):
 
 
 @pytest.mark.parametrize("solver", ["sca", "exact"])
+@pytest.mark.slow
 def test_threads_change_nothing_and_do_not_linger(solver, draw, monkeypatch):
     channels, beams, before = draw(101, 10, 3), [], threading.active_count()
     for count in (1, 3):
@@ -135,6 +136,7 @@ def test_the_thread_limit_is_the_least_allowed(omp, numba, expected, monkeypatch
     assert threads.thread_limit() == expected
 
 
+@pytest.mark.slow
 def test_libraries_load_on_demand_from_the_cache_and_in_silence():
     max_min_beamformer([[1, 2]])
     script = """

@@ -27,6 +27,7 @@ def shortest_lengths(problems, floors):
 
 
 @pytest.mark.parametrize(("count", "dimension"), [(3, 8), (10, 4), (40, 8)])
+@pytest.mark.slow
 def test_shortest_point_matches_non_negative_least_squares(count, dimension):
     rng = np.random.default_rng(0)
     problems = rng.standard_normal((200, count, dimension)) + 0.5

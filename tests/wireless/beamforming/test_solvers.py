@@ -94,6 +94,7 @@ def test_the_lifted_problem_is_the_relaxation(draw):
         assert reached.min() == pytest.approx(gain, rel=1e-5)
 
 
+@pytest.mark.slow
 def test_dc_needs_its_penalty_to_grow(draw):
     channels = draw(8, 20, 2)
     optimum = max_min_beamformer(channels, "exact").gain
@@ -114,6 +115,7 @@ def test_dc_ends_at_a_local_optimum_that_the_relaxation_misses(draw):
 
 
 @pytest.mark.parametrize("failing", [["CLARABEL"], ["CLARABEL", "SCS"]])
+@pytest.mark.slow
 def test_dc_falls_back_to_scs_and_then_says_so(failing, draw, monkeypatch):
     channels, solve = draw(6, 3), cp.Problem.solve
     expected = max_min_beamformer(channels, "dc").gain

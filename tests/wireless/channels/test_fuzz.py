@@ -32,6 +32,7 @@ PICKS = st.just("") | joined([*"0123:,-", "٢", "9" * 18], most=5).map("[{}]".fo
 @given(st.lists(st.tuples(NAMES, PICKS).map("".join), max_size=5).map(",".join) | st.text())
 @example(f"round,node[{LONG}],antenna")
 @example("round,node,antenna" + ",_" * 100)
+@pytest.mark.slow
 def test_axes(text):
     with suppress(InputError):
         assert arrange(ARRAY, parse_axes("axes", text)).ndim == 3
@@ -64,6 +65,7 @@ STEPS = SUBSCRIPTS.map("{{{}}}".format) | SUBSCRIPTS.map("({})".format) | joined
 @quick
 @given(name=st.sampled_from([*"cuseh", ""]), steps=st.lists(STEPS, max_size=4))
 @example(name="c", steps=[f"{{{LONG}}}"])
+@pytest.mark.slow
 def test_variable_paths(matlab_file, name, steps):
     try:
         outcome = Variable(matlab_file, name + "".join(steps)).read()
@@ -92,6 +94,7 @@ def tables(draw):
 
 @quick
 @given(tables() | st.binary(max_size=30))
+@pytest.mark.slow
 def test_tables(content):
     with suppress(InputError):
         array, axes = read_table(Delimited.from_bytes(content, "table"))
