@@ -1,5 +1,6 @@
 """A whole default round against a plain loop and against the machine's matrix-product rate."""
 
+import statistics
 from collections.abc import Sequence
 
 import torch
@@ -9,6 +10,16 @@ from torch.nn.functional import cross_entropy
 from airfl_lightning.data import FederatedData
 
 NODES = 20
+
+
+def broadband_ratio() -> float:
+    """A round on 64 subcarriers over a flat one. Short runs of the two take turns."""
+    flat = {"data.dataset": "mnist", "rounds": 6}
+    broadband = flat | {"radio.num_subcarriers": 64, "channel": "Multipath"}
+    pairs = [[median_seconds(job)["round"] for job in (broadband, flat)] for _ in range(3)]
+    ratio = statistics.median(wide / narrow for wide, narrow in pairs)
+    print(f"On 64 subcarriers it takes {ratio:.2f} times as long (target 3)")
+    return ratio
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -50,7 +61,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         ]
         print(f"  {path:<9}{ours * 1e3:7.0f} ms", *cells)
     print("  targets for auto: at most 0.5 of the plain loop, and toward 1.5 of the dense rate")
-    return int(ratios["auto"] > 0.5)
+    return int(ratios["auto"] > 0.5) + int(broadband_ratio() > 3)
 
 
 if __name__ == "__main__":

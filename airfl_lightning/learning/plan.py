@@ -71,7 +71,10 @@ def plan_execution(
     with seeded_torch(0):
         bytes_per_sample = _measure(network, samples, num_outputs)
         copied_bytes = samples[0].nbytes if may_write_to_inputs(network) else 0
-        for execution in [wanted] if wanted else ("batched", "vmap"):
+        paths: list[Execution] = ["batched", "vmap"]
+        if any(type(layer) is nn.Conv2d for layer in network.modules()):
+            paths.insert(0, "grouped")
+        for execution in [wanted] if wanted else paths:
             if execution == "loop":
                 break
             try:

@@ -28,8 +28,8 @@ class Recipe:
             a run leaves its past as it was.
         local_steps: SGD steps that each node takes before it sends (federated averaging).
         clip_norm: Limit on the norm of each node's gradient before it is sent.
-        execution: How replicas run: batched is vmap with fast linear layers, and auto takes the
-            first of batched, vmap and loop that works.
+        execution: How replicas run: batched is vmap with fast linear layers, grouped adds fast
+            convolutions, and auto takes the first of grouped, batched, vmap and loop that works.
         loss: Your own loss(outputs, targets), as module.Name or file.py:Name. By default the
             task's usual one.
         loss_args: Keyword arguments for that class or function.
@@ -45,7 +45,7 @@ class Recipe:
     schedule_rounds: int | None = None
     local_steps: int = 1
     clip_norm: float | None = None
-    execution: Literal["auto", "batched", "vmap", "loop"] = "auto"
+    execution: Literal["auto", "grouped", "batched", "vmap", "loop"] = "auto"
     loss: str | Callable[..., torch.Tensor] | None = None
     loss_args: dict[str, Any] | None = None
     proximal: float = 0.0
@@ -58,7 +58,7 @@ class Recipe:
         check_number("momentum", self.momentum, at_least=0, below=1)
         check_choice("schedule", self.schedule, ("constant", "step", "cosine", "inverse"))
         check_count("local_steps", self.local_steps)
-        check_choice("execution", self.execution, ("auto", "batched", "vmap", "loop"))
+        check_choice("execution", self.execution, ("auto", "grouped", "batched", "vmap", "loop"))
         if self.clip_norm is not None:
             check_number("clip_norm", self.clip_norm, above=0)
         if self.momentum and self.optimizer != "sgd":

@@ -15,7 +15,7 @@ from airfl_lightning.learning.linear_path import fast_linear_layers
 from airfl_lightning.learning.modules import State as State
 from airfl_lightning.learning.modules import copy_module, holding, scores
 
-Execution = Literal["batched", "vmap", "loop"]
+Execution = Literal["grouped", "batched", "vmap", "loop"]
 NO_CHECKPOINTS = "Checkpointed layers cannot run under vmap."
 
 
@@ -103,12 +103,12 @@ class Replicas(nn.Module):
     ) -> Iterator[Tensor]:
         """As `forward`. A backward pass belongs inside, since it may run layers again."""
         state = weights | statistics
-        is_fast = execution == "batched"
+        is_fast = execution in ("grouped", "batched")
         with fast_linear_layers(self.template) if is_fast else nullcontext():
             if len(next(iter(weights.values()))) > 1:
                 with (
                     disable_saved_tensors_hooks(NO_CHECKPOINTS),
-                    fast_convolutions(self.template) if is_fast else nullcontext(),
+                    fast_convolutions(self.template) if execution == "grouped" else nullcontext(),
                 ):
                     outputs = vmap(self._call, in_dims=(0, None if shared else 0))(state, inputs)
                 yield outputs

@@ -51,6 +51,15 @@ class Viewing(nn.Module):
         return self.layer(x.flatten(1)).view(-1).view(len(x), 3)
 
 
+class ViewingMaps(nn.Module):
+    def __init__(self):
+        super().__init__()
+        self.convolution, self.layer = nn.Conv2d(1, 2, 7), nn.Linear(8, 3)
+
+    def forward(self, x):
+        return self.layer(self.convolution(x).view(len(x), -1))
+
+
 class Recurrent(nn.Module):
     def __init__(self):
         super().__init__()
@@ -68,7 +77,8 @@ def normalised(momentum):
 CASES = {
     "linear": (lambda: NETWORKS["linear"]((1, 8, 8), 3), "batched"),
     "mlp": (lambda: NETWORKS["mlp"]((1, 8, 8), 3, width=7, depth=2), "batched"),
-    "cnn": (lambda: NETWORKS["cnn"]((1, 8, 8), 3, channels=2), "batched"),
+    "cnn": (lambda: NETWORKS["cnn"]((1, 8, 8), 3, channels=2), "grouped"),
+    "viewing maps": (ViewingMaps, "batched"),
     "batchnorm": (lambda: normalised(0.1), "batched"),
     "cumulative batchnorm": (lambda: normalised(None), "loop"),
     "awkward": (Awkward, "batched"),
@@ -196,7 +206,7 @@ def test_unequal_shards_give_the_gradient_of_the_pooled_data(tiny_npz):
     assert metrics["drift"] == 0
 
 
-@pytest.mark.parametrize("name", ["linear", "mlp"])
+@pytest.mark.parametrize("name", ["linear", "mlp", "cnn"])
 @pytest.mark.parametrize("nodes", [1, 35])
 def test_single_precision_testing_matches_the_plain_loop(name, nodes, tiny_npz, monkeypatch):
     monkeypatch.setattr("airfl_lightning.learning.evaluation._MIN_SAMPLES", 7)
