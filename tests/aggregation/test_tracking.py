@@ -7,7 +7,7 @@ from airfl_lightning.aggregation.downlinks.kalman import Motion, follow_
 from airfl_lightning.aggregation.downlinks.tracking import TrackingBroadcast
 from airfl_lightning.core.errors import InputError
 from airfl_lightning.paper.theorem.quadratic import Quadratic
-from airfl_lightning.wireless import Radio
+from airfl_lightning.wireless import Multipath, Radio
 
 SILENT = {"server_noise_dbw": -np.inf, "node_noise_dbw": -np.inf}
 
@@ -106,6 +106,18 @@ def test_it_keeps_the_papers_airtime_and_two_tensors_for_each_node():
     assert scheme.run_state.nbytes < 2.2 * local[0].nbytes
 
 
+def test_subcarriers_share_their_side_information():
+    """With numbers of its own, a subcarrier's one entry would arrive whatever the noise."""
+    radio = Radio(1, server_power_dbw=-30, num_subcarriers=16)
+    scheme = Scheme(uplink="ideal", downlink="tracking", radio=radio, channel=Multipath())
+    for round, local in enumerate(gradients(3, 16), start=1):
+        scheme(local, round)
+    bands = [s for s in scheme.run_state.node_states.values() if "covariance" in s]
+    believed = np.array([band["covariance"][:, 0, 0] for band in bands])
+    assert len(bands) == 16
+    np.testing.assert_allclose(believed, believed[0, 0], rtol=0.2)
+
+
 def test_it_repeats_resumes_and_shards():
     radio = Radio(2, csi_error=0.1, dropout=0.2)
     check_contract(Tracking(radio, pack=True).configure(server="adam"))
@@ -132,7 +144,7 @@ def descend(scheme, rounds):
 
 @pytest.mark.slow
 def test_drift_and_gap_stay_bounded_where_the_papers_grow():
-    radio = Radio(4, server_power_dbw=20, node_power_dbw=20)
+    radio = Radio(4, server_power_dbw=20, node_power_dbw=15)
     ours, papers = descend(Tracking(radio), 1000), descend(AirComp(radio), 200)
     np.testing.assert_allclose(ours[700:].mean(axis=0), ours[100:400].mean(axis=0), rtol=0.15)
     assert np.all(papers[199] > 2 * papers[49])

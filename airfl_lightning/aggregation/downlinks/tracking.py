@@ -11,6 +11,7 @@ from airfl_lightning.aggregation.downlinks.analog import broadcast
 from airfl_lightning.aggregation.downlinks.kalman import Motion, follow_
 from airfl_lightning.aggregation.stages import Broadcast, LinkContext
 from airfl_lightning.core.errors import check_number
+from airfl_lightning.core.lockstep import together
 from airfl_lightning.core.tensors import mean_square_distance
 
 
@@ -87,8 +88,14 @@ def _idle(vector: Tensor, context: LinkContext) -> Tensor:
 
 
 def _mean(one: Tensor, other: Tensor) -> float:
-    """The mean product. It can leave the range of single precision."""
-    return float(one.double() @ other.double()) / len(one)
+    """The mean product over all subcarriers, so that side information does not grow with them."""
+    # It can leave the range of single precision.
+    return together(_pool, (float(one.double() @ other.double()), len(one)), "tracking", waits=True)
+
+
+def _pool(parts: list[tuple[float, int]]) -> list[float]:
+    sums, lengths = zip(*parts, strict=True)
+    return [sum(sums) / sum(lengths)] * len(parts)
 
 
 def _slope(target: Tensor, regressor: Tensor) -> float:
