@@ -10,6 +10,7 @@ from airfl_lightning.core.precision import float32_products
 from airfl_lightning.run import load_replica, train
 
 STAGES = {"codec": "TopK", "downlink": "analog"}
+BROADBAND = {"radio.num_subcarriers": 4, "channel.correlation": 0.0}
 
 
 @pytest.fixture(
@@ -36,7 +37,7 @@ def test_the_measured_error_is_the_expected_one_although_tf32_is_on(noise_dbw, r
     np.testing.assert_allclose(table.mse_measured, table.mse, rtol=0.05)
 
 
-@pytest.mark.parametrize("more", [{"model.network": "cnn"}, STAGES])
+@pytest.mark.parametrize("more", [{"model.network": "cnn", "test_samples": 10}, STAGES, BROADBAND])
 def test_a_resumed_run_equals_a_whole_one_bit_for_bit(more, run, stateful, contents):
     whole = run("whole", stateful, more, rounds=5)
     run("a", stateful, more, rounds=2)
@@ -47,7 +48,7 @@ def test_a_resumed_run_equals_a_whole_one_bit_for_bit(more, run, stateful, conte
 
 @pytest.mark.parametrize("aggregator", AGGREGATORS)
 def test_every_aggregator_runs_where_it_is_told(aggregator, accelerator, run):
-    summary = run("a", aggregator=aggregator).summary
+    summary = run("a", aggregator=aggregator, clip_norm=1.0).summary
     assert np.isfinite(summary["last_round"]["gradient_mse"])
     assert (summary["device"] == "cpu") == (accelerator == "cpu")
 
