@@ -55,7 +55,7 @@ class Plotter:
         """A point for each value of a swept option, or for each variant."""
         # Schemes side by side keep the look that they have in the other figures.
         is_alone = not page.free and len(self.tables.study.variants) < 2
-        apart = option == "variant" or (option in PLUGINS and is_alone)
+        apart = (option == "variant" and not page.is_crowded) or (option in PLUGINS and is_alone)
         lines, trains = page.lines(self.tables, option, apart), self.tables.trains
         of_draws = not trains and y.how is not None and not y.is_stated
         curves = self.tables.curves

@@ -46,6 +46,11 @@ class Page:
     heading: str = ""
     suffix: str = ""
 
+    @property
+    def is_crowded(self) -> bool:
+        """Whether options make its schemes too many to name one by one."""
+        return bool(self.free) and len(self.points) > _MOST_LINES
+
     def note(self, text: str) -> str:
         """The legend's title."""
         return f"{self.heading}. {text}" if self.heading else text
