@@ -1,4 +1,4 @@
-# FadeAware against the paper's design between the two points of designs.yaml.
+# FadeAware against the paper's design with two antennas, both at the paper's learning rate.
 base:
   data.dataset: mnist
   test_every: 50
