@@ -94,7 +94,7 @@ def test_the_account_is_that_of_the_signals_by_dp_accounting(pack, overhear):
 
 @pytest.mark.slow
 def test_a_likelihood_ratio_test_reaches_the_bound_and_does_not_beat_it(overhear):
-    trials, delta = 400, 0.05
+    trials, delta = 800, 0.05
     radio = Radio(8, node_power_dbw=30)
     scheme = Private(CLIP, 0.6, delta, radio=radio, channel=Rayleigh(correlation=1))
     scheme.configure(downlink="ideal", solver="eigen")
@@ -110,7 +110,7 @@ def test_a_likelihood_ratio_test_reaches_the_bound_and_does_not_beat_it(overhear
         for i, g in enumerate(neighbours(victim, 10 * CLIP))
     )
     separation = (present.mean() - absent.mean()) / math.sqrt((present.var() + absent.var()) / 2)
-    assert separation == pytest.approx(1 / 0.6, abs=0.2)
+    assert separation == pytest.approx(1 / 0.6, abs=0.2)  # 3.5 standard errors.
     for threshold in np.quantile(absent, [0.5, 0.8, 0.9, 0.97]):
         hits, alarms = (
             binomtest(int((scores > threshold).sum()), trials).proportion_ci(0.99)

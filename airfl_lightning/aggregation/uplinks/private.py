@@ -99,7 +99,8 @@ class PrivateUplink(MultipleAccess):
         uplink = context.shard.share(problem.uniform_forcing(link.available))[0]
         context.air.figures["uplink_gap_db"] = problem.gaps_db["uplink"]
         first_row = np.outer(np.arange(len(uplink.beam)) == 0, uplink.beam.conj())
-        return Transceivers(uplink.transmit, first_row, zeros + uplink.scale + 0j, zeros)
+        receive = np.full(len(power), uplink.scale, dtype=np.complex128)
+        return Transceivers(uplink.transmit, first_row, receive, zeros)
 
     def _account(self, mu_squared: Real, context: LinkContext) -> None:
         spent = context.state["mu_squared"] = context.state.get("mu_squared", 0) + mu_squared
