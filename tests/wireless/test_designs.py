@@ -5,7 +5,6 @@ import numpy as np
 import pytest
 from scipy.optimize import minimize
 
-from airfl_lightning.core.sharding import NodeShard
 from airfl_lightning.wireless import (
     DESIGNS,
     DesignProblem,
@@ -18,7 +17,6 @@ from airfl_lightning.wireless import (
     UniformForcing,
     UplinkOnly,
 )
-from airfl_lightning.wireless.context import Context
 from airfl_lightning.wireless.link import draw_link
 
 
@@ -49,7 +47,6 @@ def make_problem(nodes=6, antennas=2, seed=0, equal=False, **radio):
         "sca",
         received_power,
         rng,
-        context=Context(shard=NodeShard(nodes)),
     )
 
 

@@ -9,11 +9,14 @@ import numpy as np
 
 from airfl_lightning.core.arrays import Mask
 from airfl_lightning.core.errors import InputError
+from airfl_lightning.core.sharding import NodeShard
 from airfl_lightning.wireless.beamforming import Beam, Solver, max_min_beamformer
 from airfl_lightning.wireless.context import Context
 from airfl_lightning.wireless.link import Link
 from airfl_lightning.wireless.radio import LinkBudget
 from airfl_lightning.wireless.transceivers import Complex, Real, Transceivers
+
+_NO_RUN = Context()
 
 
 @dataclass(frozen=True)
@@ -62,11 +65,14 @@ class DesignProblem:
     rng: np.random.Generator
     real_power: Callable[[Complex, Complex], float] | None = None
     gaps_db: dict[str, float] = field(default_factory=dict)
-    context: Context = field(default_factory=Context)
+    context: Context = _NO_RUN
     csi_error: float = 0.0
     rayleigh: bool = False
 
     def __post_init__(self) -> None:
+        if self.context is _NO_RUN:
+            first_round = Context(weights=self.weights, shard=NodeShard(len(self.weights)))
+            object.__setattr__(self, "context", first_round)
         # A design's power and error are judged against these same arrays.
         for value in (*vars(self).values(), *vars(self.budget).values()):
             if isinstance(value, np.ndarray):
