@@ -23,5 +23,11 @@ def choose_alternatives(layer: dict[str, Any], earlier: dict[str, Any]) -> None:
             layer.setdefault(with_default, None)
 
 
+def are_alternatives(one: str, other: str) -> bool:
+    """Whether two different options set the same thing."""
+    groups = ({f"radio.{name}" for name in names} for names in Radio.alternatives.values())
+    return one != other and any({one, other} <= group for group in groups)
+
+
 def _is_null(value: Any) -> bool:
     return value is None or (isinstance(value, str) and value == "null")

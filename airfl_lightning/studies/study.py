@@ -12,6 +12,7 @@ from typing import Any, Self
 from airfl_lightning.core import limits
 from airfl_lightning.core.errors import InputError
 from airfl_lightning.options import Options, python_objects, read_yaml, yaml_text
+from airfl_lightning.options.alternatives import are_alternatives
 from airfl_lightning.options.sections import STAGES
 from airfl_lightning.options.signatures import plain
 from airfl_lightning.studies import study_keys as keys
@@ -121,6 +122,7 @@ class Study:
             skips,
         )
         study._check_settings()
+        study._check_units()
         study._check_tuning()
         limits.TRIALS.check("`grid` times `variants`, `tune` and `seeds`", study.most_trials())
         return study
@@ -247,6 +249,18 @@ class Study:
             names = Counter(self.name(variant, {SETTING: name}) for variant, name in named)
             for name in (name for name, count in names.items() if count > 1):
                 raise InputError(f"Two schemes would be called {name!r}. Rename a setting.")
+
+    def _check_units(self) -> None:
+        # The variant's unit would win, under a label that names the other's value.
+        shared = {option for options in self.shared_options[1:] for option in options}
+        for name, options in self.variants.items():
+            own = [*options, *self.variant_tune.get(name, {})]
+            for mine, varied in itertools.product(own, sorted(shared)):
+                if are_alternatives(mine, varied):
+                    raise InputError(
+                        f"Variant {name!r} sets {mine}, which would replace the study's {varied}. "
+                        "Keep one of them."
+                    )
 
     def _check_tuning(self) -> None:
         if not self.tuned_options:

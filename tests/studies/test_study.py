@@ -151,3 +151,19 @@ def test_any_file_is_refused_clearly_or_saved_whole(tmp_path_factory, changes, o
     assert {study.baseline_of(point) for point in study.points()} <= {None, *schemes}
     file.write_text(study.to_yaml())
     assert Study.from_file(file).to_yaml() == study.to_yaml()
+
+
+@pytest.mark.parametrize(
+    ("shared", "own"),
+    [
+        ({"grid": {"radio.node_power_dbm": [10, 20]}}, {"radio.node_power_dbw": 0}),
+        ({"tune": {"radio.node_power_dbm": [10, 20]}}, {"radio.node_power_dbw": 0}),
+        (
+            {"settings": {"low": {"radio.node_power_dbm": 10}}},
+            {"tune": {"radio.node_power_dbw": [0, 1]}},
+        ),
+    ],
+)
+def test_a_variant_cannot_replace_a_varied_level_in_another_unit(shared, own):
+    with pytest.raises(InputError, match=r"would replace the study's radio\.node_power_dbm"):
+        Study.from_mapping(shared | {"variants": {"a": {}, "b": own}})

@@ -18,6 +18,7 @@ class DigitalUplink(MultipleAccess):
             its other entries and their positions.
     """
 
+    unused_options = ("radio.phase_error_deg", "radio.timing_offset_samples")
     per_band = False
 
     def __init__(self, bits: int = 4) -> None:

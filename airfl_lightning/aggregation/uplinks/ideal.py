@@ -12,7 +12,13 @@ class IdealUplink(MultipleAccess):
 
     uses = ()
     per_band = False
-    unused_options = ("radio.node_power_dbw", "radio.server_noise_dbw", "radio.dropout")
+    unused_options = (
+        "radio.node_power_dbw",
+        "radio.server_noise_dbw",
+        "radio.dropout",
+        "radio.phase_error_deg",
+        "radio.timing_offset_samples",
+    )
 
     def send(self, values: Tensor, context: LinkContext) -> Transfer:
         shard = context.shard

@@ -128,6 +128,9 @@ class FromFile(ChannelModel):
         self, num_nodes: int, num_antennas: int, seed: int, round: int, band: Band
     ) -> Sequence[Channels]:
         if self._is_flat(num_nodes, num_antennas):
+            rounds = len(self._recording_for(num_nodes, num_antennas, 1)["uplink"])
+            for link in self._links if band.num_subcarriers > 1 else ():
+                link.check_flat(rounds, band.num_subcarriers)
             return super().draw_subcarriers(num_nodes, num_antennas, seed, round, band)
         up, down, *others = self._fields(num_nodes, num_antennas, round, band.num_subcarriers)
         return Channels.per_subcarrier(np.moveaxis(up, 2, 0), np.moveaxis(down, 2, 0), *others)

@@ -41,7 +41,10 @@ class Geometry:
             "positions": positions is not None,
         }
         if len(given := [name for name, is_given in placements.items() if is_given]) > 1:
-            raise InputError(f"`{given[0]}` has no effect with `{given[1]}`: drop one.")
+            raise InputError(
+                f"`{given[0]}` has no effect with `{given[1]}`: drop one. "
+                "To unset a config's `radius_m` or `positions`, give null."
+            )
         if radius_m is not None:
             check_number("radius_m", radius_m, above=0, at_most=1e12)
         elif inner_radius_m != 0:

@@ -43,7 +43,8 @@ class Multipath(Rician):
         if delay_spread_ns is not None:
             if delay_spread_samples is not None:
                 raise InputError(
-                    "`delay_spread_samples` and `delay_spread_ns` are alternatives: give only one."
+                    "`delay_spread_samples` and `delay_spread_ns` are alternatives: give only one. "
+                    "To unset a config's, give null."
                 )
             check_number("delay_spread_ns", delay_spread_ns, at_least=0)
         self._spread = _USUAL_SPREAD if delay_spread_samples is None else delay_spread_samples

@@ -74,6 +74,20 @@ class StoredLink:
         check_entries(str(self.source), array)
         return array.astype(np.complex128, order="C", copy=False)
 
+    def check_flat(self, rounds: int, num_subcarriers: int) -> None:
+        """Refuse to copy it to several subcarriers, if it may be meant to tell them apart."""
+        setting = f"`num_subcarriers` {num_subcarriers}"
+        if self._axes is None and rounds == num_subcarriers:
+            reason = f"with {setting}, its axis of that size could be rounds or subcarriers"
+            raise self._refusal(f"{self._axes_option} is needed for", reason)
+        for axis, size in zip(self._axes or (), self._stored_shape, strict=False):
+            if axis.name in ("tap", "taps") and size > 1 and not (axis.pick or "").isdecimal():
+                raise InputError(
+                    f"{self._axes_option} sums the taps of {self.source}, which is flat, but with "
+                    f"{setting} they should fade apart. Store their FFT as a subcarrier axis, or "
+                    "name the axis path if you do want their sum."
+                )
+
     def _with_imaginary(self, source: Variable) -> NDArray[np.complex128]:
         real, imaginary = self.array, source.read()
         option = f"`{source.prefix}variable`"

@@ -10,6 +10,7 @@ from airfl_lightning.core.errors import InputError, check_count
 from airfl_lightning.wireless.channels.base import check_path_gain
 from airfl_lightning.wireless.channels.phases import SurfacePhases
 from airfl_lightning.wireless.channels.steered import Paths, Scene, Steered
+from airfl_lightning.wireless.channels.units import refuse_apparent_decibels
 from airfl_lightning.wireless.channels.variables import Variable
 
 _AXES = {
@@ -147,6 +148,7 @@ def _read(source: Variable, name: str, axes: str | None) -> Complex:
         )
     if not np.isfinite(array).all():
         raise InputError(f"{source} has an entry that is NaN or infinite.")
+    refuse_apparent_decibels(str(source), array, "Store complex amplitude coefficients.")
     # MATLAB drops trailing axes of length 1.
     array = array.reshape((*array.shape, 1, 1, 1)[:3])
     places = [[*names, "round"].index(axis) for axis in order]

@@ -10,6 +10,10 @@ from airfl_lightning.core.errors import InputError
 UNITS = ("amplitude", "power", "db", "loss_db")
 #: Those that leave out the phase.
 MAGNITUDES = UNITS[1:]
+_GIVE_UNITS = (
+    "Give `units` db if they are gains in dB, loss_db if they are losses in dB, or amplitude to "
+    "use them as they are."
+)
 
 
 def from_magnitudes(source: str, array: NDArray[Any], units: str) -> NDArray[np.complex128]:
@@ -27,7 +31,7 @@ def from_magnitudes(source: str, array: NDArray[Any], units: str) -> NDArray[np.
         return (10 ** ((values if units == "db" else -values) / 20)).astype(np.complex128)
 
 
-def refuse_apparent_decibels(source: str, array: NDArray[Any]) -> None:
+def refuse_apparent_decibels(source: str, array: NDArray[Any], advice: str = _GIVE_UNITS) -> None:
     """Stop on real entries that are too large, and too far to one side of 0, to be amplitudes."""
     if np.iscomplexobj(array) or not (values := array[np.isfinite(array)].astype(float)).size:
         return
@@ -36,6 +40,5 @@ def refuse_apparent_decibels(source: str, array: NDArray[Any]) -> None:
     if size > 3 and abs(mean) > size / 5 and (mean < -1 or 10 < mean < 400):
         raise InputError(
             f"The entries of {source} look like decibels: they are real, from {values.min():.4g} "
-            f"to {values.max():.4g}. Give `units` db if they are gains in dB, loss_db if they "
-            "are losses in dB, or amplitude to use them as they are."
+            f"to {values.max():.4g}. {advice}"
         )
