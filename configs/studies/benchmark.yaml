@@ -11,7 +11,7 @@ variants:
   TruncatedInversion: {design: TruncatedInversion, tune: {design.threshold: [0.2, 0.5]}}
   BroadbandTruncation: {design: BroadbandTruncation, tune: {design.threshold: [0.1, 0.5]}}
   DeviceSelection: {design: DeviceSelection, tune: {design.target_mse: [0.01, 0.05]}}
-  ErrorMemory: {aggregator: ErrorMemory, tune: {aggregator.threshold: [0.2, 0.5]}}
+  ErrorMemory: {aggregator: ErrorMemory, tune: {aggregator.threshold: [0.1, 0.2]}}
   EnergyBudget: {design: EnergyBudget}
   UplinkOnly: {design: UplinkOnly}
   Blind: {aggregator: Blind}
