@@ -8,6 +8,7 @@ from typing import Any
 
 from airfl_lightning.core.errors import InputError, SimulationError
 from airfl_lightning.options import Options
+from airfl_lightning.options.config_file import FileOptions
 from airfl_lightning.options.replayable import as_options
 from airfl_lightning.options.sections import PLUGINS, owner
 from airfl_lightning.run.folder import RunFolder
@@ -34,6 +35,7 @@ class Checker:
         defaults: What the study's own options are laid over.
         quiet: Show no progress.
         dataset: What `auto` stands for in the whole study.
+        stored: Layers that the folder's study has already, which count as a saved config does.
     """
 
     study: Study
@@ -41,20 +43,22 @@ class Checker:
     defaults: Options
     quiet: bool = True
     dataset: str = "auto"
+    stored: Sequence[Options] = ()
 
     def pinned(self, earlier: Study | None) -> "Checker":
         """The same, with `auto` decided as it was for the folder, or else now."""
         study = self.study
         automatic = [point for point in study.points() if _dataset(point) == "auto"]
+        stored = [earlier.base, *earlier.variants.values()] if earlier else []
         if not (study.trains and automatic):
-            return self
+            return replace(self, stored=stored)
         dataset = earlier.base.get(_DATASET) if earlier else None
         if dataset not in ("mnist", SAMPLE):
             ((_, (first,)),) = self._check(study.candidates(automatic[0])[:1], study.seeds[:1], {})
             dataset = first.options[_DATASET]
         if study.base.get(_DATASET, "auto") == "auto":
             study = replace(study, base=study.base | {_DATASET: dataset})
-        return replace(self, study=study, dataset=dataset)
+        return replace(self, study=study, dataset=dataset, stored=stored)
 
     def reported(self, points: Sequence[Point]) -> Plan:
         """Check points with the study's seeds."""
@@ -66,10 +70,17 @@ class Checker:
         points = [one for point in study.points() for one in study.candidates(point) if one.tuned]
         return self._check(points, study.tuning.seeds, {VALIDATION: study.tuning.validation})
 
+    def _layer(self, given: Options) -> Options:
+        if given not in self.stored:
+            return as_options(given)
+        layer = FileOptions(as_options(given))
+        layer.was_saved = True
+        return layer
+
     def _check(self, points: Sequence[Point], seeds: Sequence[int], last: Options) -> Plan:
         calls: list[tuple[Any, ...]] = []
         for point in points:
-            layers = [as_options(layer) for layer in point.layers]
+            layers = [self._layer(layer) for layer in point.layers]
             if self.study.trains:
                 pin = {_DATASET: self.dataset} if _dataset(point) == "auto" else {}
                 calls.append(([self.defaults, *layers, pin | last], seeds))

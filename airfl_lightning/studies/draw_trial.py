@@ -13,6 +13,7 @@ from airfl_lightning.core.files import write_text
 from airfl_lightning.options import Options, build, naming_flags, resolve, to_yaml
 from airfl_lightning.options.fingerprints import fingerprints
 from airfl_lightning.options.sections import AGGREGATOR_PARTS, owner
+from airfl_lightning.options.signatures import Argument
 from airfl_lightning.run.folder import RunFolder
 from airfl_lightning.studies.draws import FIGURES, draw_errors
 from airfl_lightning.studies.trials import Checked
@@ -27,7 +28,7 @@ _NOTICE = "No training: gradients are independent, with mean 0, variance 1 and e
 def check(layers: Sequence[Options], seeds: Sequence[int], draws: int) -> list[Checked]:
     """Refuse a point that could not run with each of these seeds."""
     given = {name: value for layer in layers for name, value in layer.items()}
-    num_nodes = given.pop(_NODES, _PAPER_NODES)
+    num_nodes = Argument(int).convert(_NODES, given.pop(_NODES, _PAPER_NODES))
     check_count(f"--{_NODES}", num_nodes)
     limits.NODES.check(f"--{_NODES}", num_nodes)
     if str(aggregator := given.pop("aggregator", "AirComp")).lower() != "aircomp":

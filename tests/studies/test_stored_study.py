@@ -43,3 +43,13 @@ def test_a_new_option_off_its_default_is_another_study(stored):
     study, out = stored
     with pytest.raises(InputError, match=r"radio\.dropout was 0\.0, not 0\.5"):
         run_study(replace(study, base=study.base | {"radio.dropout": 0.5}), out, 1, quiet=True)
+
+
+def test_a_stored_option_that_is_now_refused_for_having_no_effect_continues(tiny_npz, tmp_path):
+    base = {"rounds": 1, "data.dataset": tiny_npz, "data.num_nodes": 3}
+    variant = {"aggregator": "IdealDownlink", "design": "UplinkOnly", "design.beam": "equal"}
+    study = Study.from_mapping({"base": base, "variants": {"a": variant}})
+    with pytest.raises(InputError, match="would have no effect"):
+        run_study(study, tmp_path, 1, quiet=True)
+    (tmp_path / "study.yaml").write_text(study.to_yaml())
+    assert run_study(study, tmp_path, 1, quiet=True).ran == 1

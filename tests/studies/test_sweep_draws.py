@@ -83,7 +83,7 @@ class Editing(UniformForcing):
 
 def test_a_changed_channel_file_is_refused(tmp_path):
     file = tmp_path / "h.npy"
-    base = {"channel": "FromFile", "channel.path": file, "data.num_nodes": 3}
+    base = {"channel": "FromFile", "channel.path": file, "data.num_nodes": "3e0"}
     np.save(file, np.full((5, 3, 4), 1j))
     assert not sweep(tmp_path / "out", base=base).failed
     np.save(file, np.full((5, 3, 4), 2j))
