@@ -27,6 +27,7 @@ from airfl_lightning.aggregation.stages import (
 )
 from airfl_lightning.aggregation.uplinks import UPLINKS
 from airfl_lightning.wireless.context import Context
+from airfl_lightning.wireless.transceivers import ExpectedError
 
 __all__ = [
     "AGGREGATORS",
@@ -47,6 +48,7 @@ __all__ = [
     "EnergyVote",
     "ErrorFree",
     "ErrorMemory",
+    "ExpectedError",
     "IdealDownlink",
     "LinkContext",
     "LocalGradients",

@@ -1,5 +1,6 @@
 """State that a user's class keeps for itself, behind `state_dict` or in plain attributes."""
 
+import warnings
 from collections.abc import Iterator
 from typing import Any
 
@@ -8,7 +9,15 @@ import torch
 from airfl_lightning.core.errors import InputError, SimulationError
 from airfl_lightning.core.seeding import is_built_in
 from airfl_lightning.core.sharding import NodeShard
-from airfl_lightning.core.state import digest, is_array, leaves, pack, unpack, unsavable
+from airfl_lightning.core.state import (
+    digest,
+    is_array,
+    leaves,
+    pack,
+    sharing_memory,
+    unpack,
+    unsavable,
+)
 from airfl_lightning.wireless.context import describe
 
 _METHOD = "state_dict()"
@@ -29,6 +38,7 @@ class OwnState:
         }
         self._initial = {role: self._digests(member) for role, member in self._members.items()}
         self._past_is_lost = False
+        self._warned: set[tuple[str, str]] = set()
 
     def check(self, round: int) -> None:
         """Refuse a `state_dict` that cannot be saved, in the round in which it appears."""
@@ -48,7 +58,12 @@ class OwnState:
         for role, member in self._members.items():
             values = {_METHOD: member.state_dict()} if _has_methods(member) else {}
             values |= dict(self._changed(role))
-            left_out = [n for n, v in values.items() if unsavable(v) or n.startswith("class ")]
+            views = set() if _has_methods(member) else sharing_memory(_attributes(member))
+            left_out = [
+                n for n, v in values.items() if unsavable(v) or n.startswith("class ") or n in views
+            ]
+            for name in left_out[:1] if "[" not in role else ():
+                self._warn(role, name)
             saved[role] = {
                 "values": {n: pack(v) for n, v in values.items() if n not in left_out},
                 "by_node": [n for n, v in values.items() if _has_rows(v, nodes)],
@@ -109,6 +124,17 @@ class OwnState:
 
     def _label(self, role: str) -> str:
         return describe(role, self._members[role])
+
+    def _warn(self, role: str, name: str) -> None:
+        if (role, name) in self._warned:
+            return
+        self._warned.add((role, name))
+        also = " and shares it with other runs, trials and subcarriers" * name.startswith("class ")
+        warnings.warn(
+            f"{self._label(role)} keeps state in its attribute {name.removeprefix('class ')!r}, "
+            f"so this run cannot be resumed{also}. {_ADVICE}.",
+            stacklevel=1,
+        )
 
     def _refusal(self, role: str, name: str, why: str) -> InputError:
         where = name if name == _METHOD else f"its attribute {name.removeprefix('class ')!r}"

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import warnings
 from dataclasses import replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
@@ -16,7 +17,7 @@ from airfl_lightning.aggregation.stages import Codec, LinkContext, Transfer
 from airfl_lightning.core.lockstep import in_lockstep
 from airfl_lightning.core.seeding import is_built_in
 from airfl_lightning.core.tensors import mean_square_distance, to_numpy
-from airfl_lightning.wireless.air import Air
+from airfl_lightning.wireless.air import Air, AirError
 from airfl_lightning.wireless.context import Context, on_band
 from airfl_lightning.wireless.link import Link
 from airfl_lightning.wireless.snr import snr_db
@@ -150,7 +151,10 @@ class Round:
             contexts = [self._link_context(role, band, *part) for band, part in bands]
 
         def send(band: int) -> Any:
-            return self.scheme.link_on_band(role, band).send(parts[band], contexts[band])
+            try:
+                return self.scheme.link_on_band(role, band).send(parts[band], contexts[band])
+            except AirError as error:
+                raise contexts[band].fault(str(error)) from None
 
         # Subcarriers interrupt each other, so only this puts the global generators back.
         with self.state.running(self.contexts[role], stage, always=len(parts) > 1):
@@ -161,7 +165,15 @@ class Round:
     ) -> Transfer:
         """What a link makes of `values`, or a relay of the `signals` that came from them."""
         layout = self._spread(role, values)
+        watched = self.base.round == 1 and "radio" in self.stages[role].uses
+        sent = self.air.transfers if watched else None
         answers = self._send(role, signals or layout.split(values), values)
+        if watched and self.air.transfers == sent:
+            warnings.warn(
+                f"{self.contexts[role].label} sent nothing through context.air, so it has no "
+                "channel, power limit or airtime. If that is meant, give it `uses = ()`.",
+                stacklevel=1,
+            )
         parts = [
             self._checked(answer, context, "send", [(*leading, size) for leading in rows])
             for (answer, context), size in zip(answers, layout.sizes, strict=True)

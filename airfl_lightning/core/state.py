@@ -5,6 +5,7 @@ import pickle
 import sys
 from collections import OrderedDict, deque
 from collections.abc import Iterator, Mapping
+from itertools import pairwise
 from types import FunctionType, MethodType, ModuleType
 from typing import Any
 
@@ -40,6 +41,31 @@ def unsavable(value: Any) -> str | None:
         if not (type(leaf) in (*_PLAIN, complex) or is_array(leaf) or _is_numpy_number(leaf)):
             return type(leaf).__name__
     return None
+
+
+def sharing_memory(values: Mapping[Any, Any]) -> set[Any]:
+    """The names of values that hold views of each other, which a checkpoint would part."""
+    spans = {
+        id(leaf): (*_span(leaf), name)
+        for name, value in values.items()
+        for leaf in leaves(value)
+        if is_array(leaf) and 0 not in leaf.shape
+    }
+    ordered = sorted(spans.values(), key=lambda span: span[:2])
+    return {name for a, b in pairwise(ordered) if b[0] < a[1] for name in (a[2], b[2])}
+
+
+def _span(array: Any) -> tuple[int, int]:
+    """The addresses from an array's first byte to past its last."""
+    if not is_tensor(array):
+        start, strides, width = array.ctypes.data, array.strides, array.itemsize
+    elif array.is_sparse or array.is_meta:
+        return 0, 0
+    else:
+        start, width = array.data_ptr(), array.element_size()
+        strides = [width * stride for stride in array.stride()]
+    reach = [stride * (size - 1) for stride, size in zip(strides, array.shape, strict=True)]
+    return start + sum(min(r, 0) for r in reach), start + sum(max(r, 0) for r in reach) + width
 
 
 def pack(value: Any) -> Any:

@@ -2,18 +2,20 @@
 
 import difflib
 from collections.abc import Callable, Collection, Mapping
-from contextlib import suppress
+from contextlib import AbstractContextManager, nullcontext, suppress
 from typing import Any
 
 from airfl_lightning.core.errors import AirflError, InputError
 from airfl_lightning.core.imports import absolute_path, anchored
 from airfl_lightning.core.memory import ran_out_of_memory
+from airfl_lightning.core.seeding import seeded_globals
 from airfl_lightning.options.alternatives import choose_alternatives
 from airfl_lightning.options.config_file import FileOptions
 from airfl_lightning.options.naming import naming_flags
 from airfl_lightning.options.python_object import NAMING_CODE, loaded, objects_in
 from airfl_lightning.options.replayable import as_options
 from airfl_lightning.options.sections import (
+    AGGREGATOR_PARTS,
     FILLED,
     PLUGINS,
     PREFIXES,
@@ -28,6 +30,7 @@ from airfl_lightning.options.settings import accepts_fixed
 from airfl_lightning.options.signatures import REQUIRED, Argument, plain, signature
 from airfl_lightning.options.type_hints import takes_mapping
 from airfl_lightning.options.usage import unused_options
+from airfl_lightning.wireless.context import stream_address
 
 Options = dict[str, Any]
 
@@ -109,7 +112,7 @@ def build(options: Options, prefix: str, **filled: Any) -> Any:
                 # The Trainer's callbacks are copied when it is made.
                 arguments[name] = value if prefix == "trainer" else loaded(option, value)
     try:
-        with naming_flags(options, prefix):
+        with naming_flags(options, prefix), _seeded_constructor(prefix, options):
             return function(**arguments)
     except AirflError:
         raise
@@ -118,6 +121,13 @@ def build(options: Options, prefix: str, **filled: Any) -> Any:
             raise
         name = f"--{prefix} {options.get(prefix, '')}".rstrip()
         raise InputError(f"{name}: {type(error).__name__}: {error}") from error
+
+
+def _seeded_constructor(prefix: str, options: Options) -> AbstractContextManager[None]:
+    """A mask that a scheme's constructor draws must be the same on every rank and resume."""
+    if prefix not in ("aggregator", *STAGES, *AGGREGATOR_PARTS):
+        return nullcontext()
+    return seeded_globals(options.get("seed", 0), 0, stream_address(prefix))
 
 
 def arguments_of(prefix: str, function: Callable[..., Any]) -> dict[str, Argument]:

@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 from torch import Tensor
 
 from airfl_lightning.core.arrays import Real
+from airfl_lightning.core.errors import SimulationError
 from airfl_lightning.core.randomness import Stream
 from airfl_lightning.core.sharding import NodeShard
 from airfl_lightning.core.tensors import column_chunks, complex_like, to_numpy
@@ -18,6 +19,12 @@ from airfl_lightning.wireless.designs.choosing import POWER_TOLERANCE
 from airfl_lightning.wireless.link import Link
 from airfl_lightning.wireless.noise import NoiseRows
 from airfl_lightning.wireless.rates import Cost, broadcast_cost, upload_cost
+
+_SIGNAL_TYPES = (torch.float32, torch.float64, torch.complex64, torch.complex128)
+
+
+class AirError(SimulationError):
+    """A link handed the medium something that it cannot carry. The round adds the link's name."""
 
 
 class Air:
@@ -72,10 +79,12 @@ class Air:
 
     def up(self, signals: Tensor) -> Tensor:
         """This rank's nodes send `[nodes, n]` at once; the antennas receive `[N, n]`."""
+        _check_signals("up", signals, len(self.shard.nodes), "node")
         return self._in_blocks(lambda block: self.add_noise(self.superpose(block)), signals)
 
     def down(self, signals: Tensor) -> Tensor:
         """The antennas send `[N, n]`; this rank's nodes receive `[nodes, n]`."""
+        _check_signals("down", signals, self.link.channels.uplink.shape[1], "antenna")
         return self._in_blocks(self._down, signals)
 
     def superpose(self, signals: Tensor) -> Tensor:
@@ -95,11 +104,13 @@ class Air:
 
     def upload(self, bits: float | Real) -> None:
         """Charge each available node a slot for `bits` (or its own), at its Shannon rate."""
+        bits = _checked_bits("upload", bits, ((), (self.shard.num_nodes,)))
         self._uploaded = True
         self._digital.append(upload_cost(self.link, bits))
 
     def broadcast(self, bits: float) -> None:
         """Charge the server for `bits` to all nodes, at the slowest one's Shannon rate."""
+        bits = float(_checked_bits("broadcast", bits, ((),)))
         self._digital.append(broadcast_cost(self.link, bits, self.solver))
 
     def charge_as_relayed(self) -> None:
@@ -110,6 +121,12 @@ class Air:
             air.server_energy += air.uplink_symbols * (
                 air.link.budget.server_power if power is None else power
             )
+
+    @property
+    def transfers(self) -> int:
+        """A count that grows whenever anything is sent."""
+        symbols = self._total("uplink_symbols") + self._total("downlink_symbols")
+        return int(symbols) + sum(len(air._digital) for air in self._parts)
 
     @property
     def has_analog_uplink(self) -> bool:
@@ -209,6 +226,24 @@ class Air:
         if name not in self._constants:
             self._constants[name] = complex_like(values, like)
         return self._constants[name].to(like.dtype)
+
+
+def _check_signals(method: str, signals: Any, rows: int, sender: str) -> None:
+    is_signal = isinstance(signals, Tensor) and signals.dtype in _SIGNAL_TYPES
+    if not is_signal or signals.ndim != 2 or len(signals) != rows or not signals.numel():
+        kind = signals.dtype if isinstance(signals, Tensor) else type(signals).__name__
+        raise AirError(
+            f"gives air.{method} a {kind} of shape {list(getattr(signals, 'shape', ()))}, not a "
+            f"real or complex tensor [{rows}, n] with a row for each {sender}"
+        )
+
+
+def _checked_bits(method: str, bits: Any, shapes: tuple[tuple[int, ...], ...]) -> Real:
+    counts = to_numpy(bits) if isinstance(bits, Tensor) else np.asarray(bits, dtype=np.float64)
+    if counts.shape not in shapes or not (np.isfinite(counts) & (counts >= 0)).all():
+        each = f", or one for each of all {shapes[-1][0]} nodes" if shapes[-1] else ""
+        raise AirError(f"gives air.{method} {counts} bits, not one count of at least 0{each}")
+    return counts
 
 
 def row_energy(signals: Tensor) -> Tensor:

@@ -16,7 +16,7 @@ from airfl_lightning.core.arrays import Real
 from airfl_lightning.core.errors import InputError, SimulationError
 from airfl_lightning.core.randomness import Stream, generator
 from airfl_lightning.core.sharding import NodeShard
-from airfl_lightning.core.state import is_array, is_tensor, unsavable
+from airfl_lightning.core.state import is_array, is_tensor, sharing_memory, unsavable
 from airfl_lightning.wireless.link import Link
 
 if TYPE_CHECKING:
@@ -170,6 +170,13 @@ class Context:
                     f"keeps a {kind} in state[{name!r}], which a checkpoint cannot hold: "
                     "keep numbers, arrays and tensors"
                 )
+        held = {f"state[{name!r}]": value for name, value in self.state.items()}
+        held |= {f"node_state[{name!r}]": value for name, value in self.node_state.items()}
+        if views := sharing_memory(held):
+            raise self.fault(
+                f"keeps views of the same memory in {' and '.join(sorted(views))}, which a resume "
+                "would part: keep only the whole, or copies"
+            )
         nodes = len(self.shard.nodes)
         for name, value in self.node_state.items():
             if not (isinstance(name, str) and is_array(value) and value.shape[:1] == (nodes,)):

@@ -308,3 +308,42 @@ def test_an_aggregator_may_wrap_a_scheme():
     for round in (1, 2):
         wanted = AirComp(seed=3)(gradients(), round).estimates
         assert torch.equal(wrapper(gradients(), round).estimates, wanted)
+
+
+def uplink(send):
+    return type("Mine", (MultipleAccess,), {"send": staticmethod(send)})()
+
+
+@pytest.mark.parametrize(
+    ("send", "message"),
+    [
+        (lambda v, c: c.air.up(v.T), r"air.up a torch.float64 of shape \[60, 5\]"),
+        (lambda v, c: c.air.up(v.numpy()), "air.up a ndarray"),
+        (lambda v, c: c.air.down(v), r"\[4, n\] with a row for each antenna"),
+        (lambda v, c: c.air.upload(-100), "air.upload -100.0 bits"),
+        (lambda v, c: c.air.upload([1, 2, 3]), "one for each of all 5 nodes"),
+        (lambda v, c: c.air.broadcast(np.nan), "air.broadcast nan bits"),
+    ],
+)
+def test_what_the_air_cannot_carry_names_the_link(send, message):
+    with pytest.raises(SimulationError, match=f"In round 1, `uplink` Mine gives .*{message}"):
+        Scheme(uplink=uplink(send), downlink="ideal")(gradients(), 1)
+
+
+def test_a_link_that_avoids_the_air_is_pointed_out():
+    with pytest.warns(UserWarning, match="`uplink` Mine sent nothing"):
+        Scheme(uplink=uplink(lambda v, c: v.mean(0)), downlink="ideal")(gradients(), 1)
+
+
+@pytest.mark.parametrize("zeros", [torch.zeros, np.zeros])
+def test_views_in_state_are_refused_only_if_they_overlap(zeros):
+    def keeping(parts):
+        def update(estimate, context):
+            context.state.update(zip("ab", parts(zeros((2, 3))), strict=True))
+            return estimate
+
+        return Scheme(server=server(update), **IDEAL)
+
+    keeping(lambda whole: (whole[0], whole[1]))(gradients(), 1)
+    with pytest.raises(SimulationError, match=r"same memory in state\['a'\] and state\['b'\]"):
+        keeping(lambda whole: (whole, whole[1]))(gradients(), 1)

@@ -121,6 +121,7 @@ class Remembering(MultipleAccess):
         total = values + context.node_state.get("last", 0) / 2 + context.normal(values)
         context.node_state["last"] = total
         gain = float(abs(context.link.uplink_estimate).sum())
+        context.air.upload(context.size)
         return context.shard.sum(total.sum(0)) * gain
 
 

@@ -212,7 +212,8 @@ def test_state_moves_to_another_number_of_ranks(staged, tmp_path):
 
 
 def test_state_that_cannot_be_saved_refuses_the_resume_and_loses_nothing(own, small, tmp_path):
-    train(small, {"codec": f"{own}:OwnGenerator", "out": tmp_path / "a"}, quiet=True)
+    with pytest.warns(UserWarning, match="'rng', so this run cannot be resumed"):
+        train(small, {"codec": f"{own}:OwnGenerator", "out": tmp_path / "a"}, quiet=True)
     files = [file for file in (tmp_path / "a").rglob("*") if file.is_file()]
     before = [file.read_bytes() for file in files]
     with pytest.raises(InputError, match="--codec OwnGenerator keeps state in its attribute 'rng'"):
@@ -266,3 +267,18 @@ def test_the_examples_follow_a_plain_loop_resumed_and_sharded(ranks):
 
     parts = run_ranks(lambda shard: launch(shard, (1, 2, 3), []), 5, ranks[0])
     run_ranks(lambda shard: launch(shard, (4, 5, 6), parts), 5, ranks[1])
+
+
+def test_the_seed_covers_a_constructors_draws(tmp_path):
+    (file := tmp_path / "masked.py").write_text(
+        "import torch\nfrom airfl_lightning.aggregation import Codec\n"
+        "class Masked(Codec):\n"
+        "    def __init__(self): self.mask = torch.rand(9)\n"
+        "    def encode(self, values, context): return values * self.mask\n"
+    )
+    first, again, other = (
+        build_aggregator(resolve({"codec": f"{file}:Masked", "seed": seed}))[0].codecs[0].mask
+        for seed in (1, 1, 2)
+    )
+    assert torch.equal(first, again)
+    assert not torch.equal(first, other)
