@@ -122,7 +122,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     has_pfl, missed = importlib.util.find_spec("pfl") is not None, 0
     if not has_pfl:
         print("  pfl-research is not installed, so it is left out: see docs/performance.md.")
-    for nodes, rounds in ((200, 4), (20, 10)):
+    for nodes, rounds in ((200, 4), (20, 16)):
         shards = FederatedData("mnist", num_nodes=nodes).shards(range(nodes))
         references = {"plain": plain_averaging(shards)}
         references |= {"pfl": pfl_averaging(shards)} if has_pfl else {}
@@ -132,10 +132,10 @@ def main(argv: Sequence[str] | None = None) -> int:
             f"{title}, ErrorFree", options | ERROR_FREE, references, plain=0.7, pfl=0.5
         )
     compare(f"{title}, AirComp", options, references)
-    references, options = {"test": plain_test(shards)}, {"rounds": 4}
+    references, options = {"test": plain_test(shards)}, {"rounds": 6}
     missed += compare("--test_samples 500", options | {"test_samples": 500}, references, test=0.15)
     missed += compare("equal replicas, full test", options | ERROR_FREE, references, test=0.15)
-    compare("unequal replicas, full test", options, references)
+    compare("unequal replicas, full test", {"rounds": 4}, references)
     return missed
 
 

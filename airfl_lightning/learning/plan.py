@@ -57,7 +57,7 @@ def workspace_bytes(replicas: Replicas) -> int:
         return 512 * _MEBIBYTE
     held = replicas.count * replicas.bytes_per_node
     # Tiny replicas cost no memory to speak of, but each further call costs them a millisecond.
-    return 12 * _MEBIBYTE if held < _MEBIBYTE else min(max(5 * _MEBIBYTE, held), 12 * _MEBIBYTE)
+    return 14 * _MEBIBYTE if held < _MEBIBYTE else min(max(5 * _MEBIBYTE, held), 14 * _MEBIBYTE)
 
 
 def plan_execution(
