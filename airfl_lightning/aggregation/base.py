@@ -135,6 +135,7 @@ class Aggregator(ABC):
         shard: NodeShard | None = None,
         overwrite: bool = False,
         lr: float = 1.0,
+        momentum: float = 0.0,
     ) -> Aggregate:
         """Aggregate one round, and measure the real error that each node is left with.
 
@@ -145,10 +146,11 @@ class Aggregator(ABC):
             shard: Which of the K nodes `gradients` holds, if not all.
             overwrite: Allow the estimates to reuse the memory of `gradients`.
             lr: This round's learning rate, for stages that follow a schedule.
+            momentum: That of the nodes' optimizer, if it is SGD.
         """
         local = _describe(gradients, round, weights, shard, overwrite)
         self.check_ranks(local.shard.world_size)
-        context = self.run_state.open_round(self, local, lr)
+        context = self.run_state.open_round(self, local, lr, momentum)
         with self.run_state.running(context, self):
             result = self.aggregate(replace(local, context=context))
         if not isinstance(result, Aggregate):

@@ -55,7 +55,9 @@ class RunState:
         held = leaves([self.states, self.node_states])
         return sum(value.nbytes for value in held if is_array(value))
 
-    def open_round(self, aggregator: Aggregator, gradients: LocalGradients, lr: float) -> Context:
+    def open_round(
+        self, aggregator: Aggregator, gradients: LocalGradients, lr: float, momentum: float = 0.0
+    ) -> Context:
         """Begin a round, and return the aggregator's own context."""
         if gradients.round == 1:
             self.clear()
@@ -67,6 +69,7 @@ class RunState:
             "size": len(gradients.exact),
             "weights": weights,
             "lr": lr,
+            "momentum": momentum,
             "shard": shard,
             "seed": getattr(aggregator, "seed", 0) if self.seed is None else self.seed,
             "draw_link": cache(lambda: _read_only(aggregator.round_link(shard.num_nodes, round))),
@@ -79,7 +82,8 @@ class RunState:
         own = self._contexts.get("aggregator")
         if own is not gradients.context:
             if own is None or own.round != gradients.round:
-                own = self.open_round(aggregator, gradients, gradients.context.lr)
+                outer = gradients.context
+                own = self.open_round(aggregator, gradients, outer.lr, outer.momentum)
             for context in self._contexts.values():
                 context.logged = gradients.context.logged
         return own

@@ -89,13 +89,15 @@ class AirCompCallback(Callback):
         if self._report is not None:
             raise SimulationError("AirCompCallback needs exactly one optimizer step in a batch.")
         parameters = self._sent_parameters(pl_module)
+        settings = optimizer.param_groups[0]
         result: Aggregate = self.aggregator(
             _take_gradients(pl_module, parameters),
             trainer.global_step + 1,
             self._weights,
             shard=self._shard,
             overwrite=True,
-            lr=float(optimizer.param_groups[0]["lr"]),
+            lr=float(settings["lr"]),
+            momentum=float(settings.get("momentum", 0)),
         )
         fused = any(group.get("fused") for group in optimizer.param_groups)
         for parameter, part in zip(

@@ -90,6 +90,7 @@ class Context:
         seed: The run's seed.
         address: Keeps this stage's random numbers apart from the other stages'.
         label: The stage's role and class, for errors.
+        momentum: That of the nodes' optimizer, if it is SGD.
     """
 
     round: int = 1
@@ -104,6 +105,7 @@ class Context:
     label: str = "A stage"
     draw_link: Callable[[], Link] = no_link
     logged: dict[str, float | Real] = field(default_factory=dict)
+    momentum: float = 0.0
 
     @property
     def link(self) -> Link:

@@ -13,5 +13,5 @@ variants:
   fade-aware: {design: FadeAware}
   paper: {design: UniformForcing}
   error-free: {aggregator: ErrorFree}
-seeds: 5
+seeds: 3
 baseline: error-free

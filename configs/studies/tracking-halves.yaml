@@ -15,5 +15,5 @@ variants:
   least-squares: {aggregator: Tracking, downlink: tracking, downlink.signal_cost: 1}
   error-memory: {aggregator: ErrorMemory}
   error-memory-tracking: {aggregator: ErrorMemory, downlink: tracking}
-seeds: 5
+seeds: 3
 baseline: error-free

@@ -6,7 +6,6 @@ base:
   radio.num_antennas: 1
 variants:
   tracking: {aggregator: Tracking}
-  fade-aware: {design: FadeAware}
   error-free: {aggregator: ErrorFree}
 seeds: 3
 baseline: error-free

@@ -87,6 +87,22 @@ def test_replicas_hold_the_servers_model_under_a_schedule_that_touches_zero(down
         assert result.metrics["tracking_error"] == pytest.approx(error)
 
 
+@pytest.mark.parametrize("place", ["server", "nodes"])
+def test_smoothing_does_not_make_momentum_oscillate(place):
+    """A stiff quadratic, on links as weak as the paper's with one antenna."""
+    scheme = Tracking(Radio(1)).configure(server="momentum" if place == "server" else None)
+    momentum, curvature = 0.9 * (place == "nodes"), torch.zeros(1000)
+    curvature[:20] = torch.linspace(0.1, 4, 20)
+    optima = torch.randn(20, 1000, generator=torch.Generator().manual_seed(0)) + 3
+    models, velocity = torch.zeros(20, 1000), 0
+    for round in range(1, 81):
+        result = scheme(curvature * (models - optima), round, lr=0.05, momentum=momentum)
+        velocity = momentum * velocity + result.estimates
+        models -= 0.05 * velocity
+    error = (models - optima.mean(dim=0))[:, :20].square().mean()
+    assert error < 1  # From 9. With full smoothing it diverges.
+
+
 def test_the_filter_allows_for_channel_error():
     """With no noise, inverting a badly known fade is the only error, and it is heavy-tailed."""
     radio, local = Radio(1, csi_error=0.3, **SILENT), gradients(20, 100, nodes=30)
@@ -103,7 +119,7 @@ def test_it_keeps_the_papers_airtime_and_two_tensors_for_each_node():
     results = [scheme(local[0], 1), scheme(local[1], 2), AirComp()(local[1], 2)]
     assert {result.metrics["channel_uses"] for result in results} == {2000}
     assert results[1].metrics["server_power_w"] == pytest.approx(10)
-    assert scheme.run_state.nbytes < 2.2 * local[0].nbytes
+    assert scheme.run_state.nbytes < 2.25 * local[0].nbytes
 
 
 def test_subcarriers_share_their_side_information():

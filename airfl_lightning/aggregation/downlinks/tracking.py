@@ -26,7 +26,7 @@ class TrackingBroadcast(Broadcast):
     Args:
         refresh: The position's amplitude in the broadcast, over that of the news.
         smoothing: How far z lags behind S at a low SNR, which saves the power that the uplink's
-            noise would take. 0 publishes S itself.
+            noise would take. 0 publishes S itself. Momentum all but turns it off.
         signal_cost: How much more an error along the signal counts than noise of the same
             power. 1 gives the filter of least squared error, which learns too slowly.
     """
@@ -47,7 +47,7 @@ class TrackingBroadcast(Broadcast):
     def send(self, vector: Tensor, context: LinkContext) -> Tensor:
         state = context.state
         if not state:
-            vectors = ("total", "position", "news")
+            vectors = ("total", "position", "news", "vector")
             state.update({name: torch.zeros_like(vector) for name in vectors}, pace=1.0)
         # At a learning rate of zero no node can move, so the round only costs its airtime.
         steps = self._send_step(vector, context) if context.lr else _idle(vector, context)
@@ -59,7 +59,10 @@ class TrackingBroadcast(Broadcast):
     def _send_step(self, vector: Tensor, context: LinkContext) -> Tensor:
         state = context.state
         state["total"] = state["total"] + context.lr * vector
-        motion = self._publish(state)
+        # Steps that resemble the last are not noise, and lag would make momentum oscillate.
+        explained = _slope(vector, state["vector"]) * _slope(state["vector"], vector)
+        state["vector"] = vector
+        motion = self._publish(state, max(state["pace"], explained, context.momentum**2))
         signal = motion.mix[0] * state["position"] + motion.mix[1] * state["news"]
         copies = broadcast(signal, context)
 
@@ -70,11 +73,11 @@ class TrackingBroadcast(Broadcast):
         variance = (copies.variance + self.signal_cost * copies.mismatch)[context.shard.rows]
         return follow_(copies.values, variance, motion, context.node_state).div_(context.lr)
 
-    def _publish(self, state: dict[str, Any]) -> Motion:
+    def _publish(self, state: dict[str, Any], pace: float) -> Motion:
         """Move the position towards the total, and describe that move for the nodes."""
         # Growth along itself costs one number and no power, so only the rest is news.
         growth = _slope(state["total"], state["position"])
-        news = state["pace"] * (state["total"] - growth * state["position"])
+        news = pace * (state["total"] - growth * state["position"])
         persistence = _slope(news, state["news"])
         innovation = news - persistence * state["news"]
         position = growth * state["position"] + news
