@@ -76,6 +76,8 @@ class Round:
         result = Aggregate(estimates, server_estimate=vector)
         self._report_errors(result, up, down)
         self._report_costs(result)
+        # They refer back to this round, which would hold its [K, d] until a garbage collection.
+        self.contexts.clear()
         return result
 
     def _decode(self, values: Tensor) -> Tensor:

@@ -1,4 +1,7 @@
-"""On a GPU each operation is a kernel to launch, so their number must not follow K."""
+"""What a round costs: its operations, each a kernel to launch on a GPU, and the memory it keeps."""
+
+import gc
+import weakref
 
 import numpy as np
 import pytest
@@ -61,6 +64,34 @@ def test_a_round_takes_as_many_operations_at_any_k(options, as_on_a_gpu, tmp_pat
         for k in (10, 200)
     )
     assert 100 < few <= many <= 1.05 * few
+
+
+class WatchGradients(Callback):
+    def on_train_start(self, *_):
+        self.storages, self.alive = [], []
+
+    def on_before_optimizer_step(self, trainer, model, optimizer):
+        self.alive.append(sum(storage() is not None for storage in self.storages))
+        self.storages.append(weakref.ref(model.replicas.stacked[0].grad.untyped_storage()))
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {},
+        {"aggregator": "ErrorFree"},
+        {"aggregator": "Digital"},
+        {"radio.num_subcarriers": 2, "channel": "Multipath"},
+    ],
+)
+def test_a_round_frees_its_gradients_without_the_garbage_collector(options, tiny_npz, tmp_path):
+    base = {"data.dataset": tiny_npz, "data.num_nodes": 3, "trainer.callbacks": [WatchGradients()]}
+    gc.disable()
+    try:
+        result = train(base, options, rounds=3, out=tmp_path / "run", quiet=True)
+    finally:
+        gc.enable()
+    assert result.callbacks[0].alive == [0, 0, 0]
 
 
 def test_a_cpu_keeps_one_stream_for_each_row():
