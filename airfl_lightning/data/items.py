@@ -33,6 +33,15 @@ class ItemReader:
             return Samples(*map(to_array, split))
         members = list(split.values()) if isinstance(split, Mapping) else split
         are_arrays = isinstance(split, Mapping) and split and all(map(is_array_pair, members))
+        if _could_be_users_arrays(split):
+            # A sample seldom has more targets than the set has samples.
+            sizes = {len(targets) for _, targets in split}
+            are_arrays = len(sizes) > 1 or len(split) <= min(sizes)
+            self.notes.append(
+                "each (inputs, targets) of the list is taken for one user's samples"
+                if are_arrays
+                else "each pair of the list is taken for one sample: give users as a dict"
+            )
         if not (are_arrays or _holds_users(members)):
             return Samples(*self._stack(origin, split))
         if self._reading.user is not None:
@@ -133,6 +142,14 @@ def _is_dataset(thing: Any) -> bool:
 
 def _is_item(thing: Any) -> bool:
     return isinstance(thing, Mapping) or (isinstance(thing, tuple | list) and len(thing) == 2)
+
+
+def _could_be_users_arrays(members: Any) -> bool:
+    return (
+        isinstance(members, tuple | list)
+        and len(members) > 0
+        and all(is_array_pair(m) and m[0].ndim > 1 and len(m[0]) == len(m[1]) for m in members)
+    )
 
 
 def _holds_users(members: Any) -> bool:

@@ -38,7 +38,17 @@ def read_table(file: Path, reading: Reading, seed: int) -> DataArrays:
     users = None if reading.user is None else texts[:, -1]
     samples = Samples(inputs, targets, users)
     notes = columns.notes() + notes
+    if task != "regression" and targets.dtype.kind != "f" and len(columns.label) == 1:
+        notes += _lone_classes(lines, texts[:, 0])
     return assemble(origin, samples, None, replace(reading, task=task), seed, notes)
+
+
+def _lone_classes(lines: list[int], labels: NDArray) -> list[str]:
+    return [
+        f"only line {lines[row]} has the class {str(labels[row])!r}: if it is {what}"
+        for row, what in ((0, "the header, set `header` to true"), (-1, "a total, delete it"))
+        if np.count_nonzero(labels == labels[row]) == 1
+    ]
 
 
 class _Columns:
@@ -59,6 +69,11 @@ class _Columns:
         # pandas and R write the rows' numbers there, which would give sorted labels away.
         self._has_index = bool(heading.header_line and not self._names[0] and 0 not in stated)
         free = [c for c in range(self._has_index, len(self._names)) if c not in stated]
+        if not label and free and max(features, default=-1) > free[-1]:
+            raise InputError(
+                f"{table.origin}: `features` has {self._title([max(features)])}, which would be "
+                "the label by default. Name the label's column with `label`."
+            )
         self.label = label or free[-1:]
         self.features = features or [column for column in free if column not in self.label]
         if not (self.features and self.label):

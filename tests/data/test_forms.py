@@ -246,3 +246,12 @@ def test_any_edit_of_an_idx_file_gives_the_same_data_or_an_input_error(
     except InputError:
         return
     assert np.array_equal(shards.test_inputs[:, 0], mnist.arrays[2] / 255)
+
+
+@pytest.mark.parametrize("ends", [(10, 20, 30), (2, 5, 30)])
+def test_a_list_of_users_arrays_is_not_read_as_one_sample_each(ends):
+    inputs, labels = np.arange(60.0).reshape(30, 2), np.arange(30) % 2
+    users = [(inputs[a:b], labels[a:b]) for a, b in zip((0, *ends), ends, strict=False)]
+    data = FederatedData((users, (inputs, labels)), num_nodes=3, standardise=False)
+    assert data.shards(range(3)).inputs.tolist() == inputs.tolist()
+    assert "one user's samples" in data.describe().notice

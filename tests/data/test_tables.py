@@ -175,3 +175,20 @@ def test_any_bytes_give_data_or_an_input_error(read, content, options):
     except InputError:
         return
     assert np.isfinite(rows).all()
+
+
+def test_the_default_label_does_not_move_when_it_is_named_a_feature(read):
+    with pytest.raises(InputError, match="column 'y', which would be the label"):
+        read("a,b,y\n1,0,1\n2,1,0\n3,0,1\n4,1,0\n", features=["a", "y"])
+
+
+@pytest.mark.parametrize(
+    ("content", "note"),
+    [
+        ("400,410,kind\n" + BODY, "only line 1 has the class 'kind'"),
+        (HEADED + "50,45011,Total\n", "only line 12 has the class 'Total'"),
+    ],
+)
+def test_a_header_or_total_that_became_a_class_is_pointed_out(read, content, note):
+    assert note in read(content)[1].notice
+    assert "only line" not in read(HEADED)[1].notice

@@ -10,6 +10,7 @@ from airfl_lightning.core.errors import InputError
 UNITS = ("amplitude", "power", "db", "loss_db")
 #: Those that leave out the phase.
 MAGNITUDES = UNITS[1:]
+_IMPLAUSIBLE_GAIN_DB = 20
 _GIVE_UNITS = (
     "Give `units` db if they are gains in dB, loss_db if they are losses in dB, or amplitude to "
     "use them as they are."
@@ -27,8 +28,14 @@ def from_magnitudes(source: str, array: NDArray[Any], units: str) -> NDArray[np.
                 f"`units` power: {source} has negative entries. If they are decibels, use db."
             )
         return np.sqrt(values).astype(np.complex128)
+    gains_db = values if units == "db" else -values
+    if (gains_db > _IMPLAUSIBLE_GAIN_DB).all():
+        raise InputError(
+            f"With `units` {units}, every link of {source} would amplify by over "
+            f"{_IMPLAUSIBLE_GAIN_DB} dB. Did you mean {'loss_db' if units == 'db' else 'db'}?"
+        )
     with np.errstate(over="ignore"):  # The caller names the node that is infinite.
-        return (10 ** ((values if units == "db" else -values) / 20)).astype(np.complex128)
+        return (10 ** (gains_db / 20)).astype(np.complex128)
 
 
 def refuse_apparent_decibels(source: str, array: NDArray[Any], advice: str = _GIVE_UNITS) -> None:

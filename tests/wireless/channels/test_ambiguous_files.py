@@ -28,3 +28,16 @@ def test_a_surfaces_link_in_decibels_is_refused(tmp_path):
     np.savez(tmp_path / "links.npz", direct=np.full((5, 4), -80.0), **links)
     with pytest.raises(InputError, match="look like decibels"):
         SurfaceFromFile(str(tmp_path / "links.npz"))
+
+
+@pytest.mark.parametrize(
+    ("table", "message"),
+    [
+        ("node,distance_m,path_loss_db\n0,30,80\n1,40,85\n", "distance_m would be read as"),
+        ("node,level_db\n0,-80\n1,-85\n", r"Did you mean db\?"),
+    ],
+)
+def test_a_table_of_losses_holds_only_losses(table, message, tmp_path):
+    (file := tmp_path / "losses.csv").write_text(table)
+    with pytest.raises(InputError, match=message):
+        FromFile(str(file), units="loss_db")

@@ -184,7 +184,7 @@ def test_real_amplitudes_need_no_units(npy, real):
         (RAYS.real, {"units": "db", "axes": f"{ORDER},complex[:2]"}, "no complex axis"),
         (np.full(H.shape, -np.inf), {"units": "db"}, "all zero"),
         (np.full(H.shape, -999), {"units": "db"}, "`units`.*path gain of -999 dB"),
-        (np.full(H.shape, 9999), {"units": "db"}, "infinite"),
+        (np.full(H.shape, 9999), {"units": "db"}, "Did you mean loss_db"),
         (H, {"gain_db": -280}, "`gain_db` leave node"),
     ],
 )

@@ -185,6 +185,8 @@ def _join_columns(values: NDArray[Any], names: list[str]) -> NDArray[Any]:
     for name, parts in zip(names, words, strict=True):
         if {"phase", "angle"} & set(parts):
             raise InputError(f"Its column {name} is not read: give columns real and imag instead.")
+        if {"distance", "dist", "position", "latitude", "longitude"} & set(parts[:1]):
+            raise InputError(f"Its column {name} would be read as a channel: remove it.")
     for pair in PARTS:
         real, imaginary = (
             {tuple(w for w in own if w != part): c for c, own in enumerate(words) if part in own}
