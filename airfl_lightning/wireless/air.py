@@ -113,14 +113,16 @@ class Air:
         bits = float(_checked_bits("broadcast", bits, ((),)))
         self._digital.append(broadcast_cost(self.link, bits, self.solver))
 
-    def charge_as_relayed(self) -> None:
-        """Charge the downlink what sending the uplink's symbols back would cost."""
-        for air in self._parts:
-            power = air.forwarding_power
-            air.downlink_symbols += air.uplink_symbols
-            air.server_energy += air.uplink_symbols * (
-                air.link.budget.server_power if power is None else power
-            )
+    def charge_downlink(self, entries: int) -> None:
+        """Charge an analog broadcast without sending it: at the forwarding's power, or in full."""
+        symbols = math.ceil(entries / 2) if self.pack else entries
+        forwarding = [air for air in self._parts if air.forwarding_power is not None]
+        power = self.link.budget.server_power
+        if forwarding:
+            powers = [air.forwarding_power or 0.0 for air in forwarding]
+            power = float(np.average(powers, weights=[air.uplink_symbols for air in forwarding]))
+        self.downlink_symbols += symbols
+        self.server_energy += symbols * power
 
     @property
     def transfers(self) -> int:

@@ -108,7 +108,7 @@ def test_an_analog_link_pays_for_the_symbols_sent(codec, symbols):
 )
 def test_a_digital_link_pays_for_values_and_positions(codecs, bits):
     plain, coded = (Scheme(c, "digital", None, "ideal")(normal(3, 400), 1) for c in ((), codecs))
-    share = coded.metrics["channel_uses"] / plain.metrics["channel_uses"]
+    share = (coded.metrics["channel_uses"] - 400) / (plain.metrics["channel_uses"] - 400)  # Uplink.
     assert share == pytest.approx(bits / (4 * 400), rel=1e-3)
 
 

@@ -74,7 +74,7 @@ def test_codecs_encode_in_order_and_decode_in_reverse(downlink):
     torch.testing.assert_close(result.estimates, (exact * (torch.arange(60) < 20)).expand(5, -1))
     assert result.metrics["gradient_mse"] == pytest.approx(float(exact[20:].square().sum()) / 60)
     assert "mse" not in result.metrics
-    assert result.metrics["channel_uses"] == {"relay": 40, "analog": 80, "ideal": 40}[downlink]
+    assert result.metrics["channel_uses"] == {"relay": 40, "analog": 80, "ideal": 80}[downlink]
 
 
 def test_the_server_runs_between_the_links():
@@ -347,3 +347,14 @@ def test_views_in_state_are_refused_only_if_they_overlap(zeros):
     keeping(lambda whole: (whole[0], whole[1]))(gradients(), 1)
     with pytest.raises(SimulationError, match=r"same memory in state\['a'\] and state\['b'\]"):
         keeping(lambda whole: (whole, whole[1]))(gradients(), 1)
+
+
+@pytest.mark.parametrize(
+    "stages", [{}, {"codecs": "randk"}, {"uplink": "digital"}, {"uplink": "energy"}]
+)
+def test_the_ideal_downlink_costs_the_airtime_of_the_analog_one(stages):
+    ideal, analog = (
+        Scheme(**stages, downlink=downlink)(gradients(), 1).metrics["channel_uses"]
+        for downlink in ("ideal", "analog")
+    )
+    assert ideal == pytest.approx(analog)

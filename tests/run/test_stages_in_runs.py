@@ -282,3 +282,11 @@ def test_the_seed_covers_a_constructors_draws(tmp_path):
     )
     assert torch.equal(first, again)
     assert not torch.equal(first, other)
+
+
+def test_a_stages_flag_does_not_reset_what_the_preset_was_given():
+    given = {"aggregator": "Digital", "aggregator.bits": 8, "uplink": "digital"}
+    with pytest.raises(InputError, match=r"bits 8 does not reach --uplink digital"):
+        build_aggregator(resolve(given))
+    scheme, _ = build_aggregator(resolve(given | {"uplink.bits": 2}))
+    assert (scheme.uplink.bits, scheme.downlink.bits) == (2, 8)

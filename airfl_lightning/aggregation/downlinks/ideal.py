@@ -9,7 +9,8 @@ from airfl_lightning.wireless.transceivers import ExpectedError
 class IdealBroadcast(Broadcast):
     """Every node gets the server's vector unchanged.
 
-    After an analog uplink it is charged what relaying would cost, so that only its errors differ.
+    Unless the uplink is ideal too, it is charged as an analog broadcast of the vector, so that
+    schemes which share it differ in their uplinks alone.
     """
 
     uses = ()
@@ -19,5 +20,5 @@ class IdealBroadcast(Broadcast):
 
     def send(self, vector: Tensor, context: LinkContext) -> Transfer:
         if context.has_air:
-            context.air.charge_as_relayed()
+            context.air.charge_downlink(len(vector))
         return Transfer(vector, ExpectedError.common(len(context.weights)))

@@ -64,7 +64,7 @@ class PrivateUplink(MultipleAccess):
                 raise InputError(
                     f"The privacy account does not cover `codec` {type(codec).__name__}, which "
                     "could lengthen a gradient or pass on a statistic of it. It covers topk, "
-                    "randk, projection and amp, each without memory."
+                    "randk, projection and amp, each with `memory` false."
                 )
 
     def send(self, values: Tensor, context: LinkContext) -> Transfer:
