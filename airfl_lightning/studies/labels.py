@@ -100,6 +100,8 @@ class Names:
         self.study = study
         self.swept = [option for option, values in study.grid.items() if len(values) > 1]
         self._values = {option: self._value_labels(option) for option in study.grid}
+        if not isinstance(rename, Mapping | None):
+            raise InputError(f"`rename` must be a dictionary of old and new text, not {rename!r}.")
         self._rename = dict(rename or {})
         self.points = every = study.points()
         if lines is not None:

@@ -39,10 +39,12 @@ class Quantity:
 
 def find_quantity(tables: StudyTables, name: str, flag: str) -> Quantity:
     """What `name` stands for: a logged column, perhaps after `mean:` or the like, or an option."""
+    if not isinstance(name, str):
+        raise InputError(f"{flag} must be the name of one column, not {name!r}.")
     columns = list(tables.curves.columns)
     options = columns[columns.index("variant") : columns.index("seed")]
     logged = ["round", *tables.logged]
-    how, _, rest = str(name).partition(":")
+    how, _, rest = name.partition(":")
     is_stated = name not in logged and how in _OVER_ROUNDS and bool(rest)
     column = rest if is_stated else name
     if column not in logged:

@@ -52,7 +52,10 @@ def main(argv: Sequence[str]) -> int:
         print(f"View:   tensorboard --logdir {out}")
     if result.failed:
         sys.stdout.flush()
-        head = f"\n{len(result.failed)} trial(s) failed. The same command tries them again."
+        head = (
+            f"\n{len(result.failed)} trial(s) failed. The same command tries them again, "
+            "except for candidates that diverged."
+        )
         print(head, *result.failed, sep="\n", file=sys.stderr)
     return 1 if result.failed else 0
 

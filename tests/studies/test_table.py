@@ -11,6 +11,7 @@ from scipy import stats
 
 import airfl_lightning as airfl
 from airfl_lightning.__main__ import main
+from airfl_lightning.core.errors import InputError
 from airfl_lightning.studies.statistics import holm, zero_mean_p_value
 
 SEEDS = 4
@@ -82,6 +83,27 @@ def test_an_unfinished_seed_is_counted_and_has_not_reached_the_target(made_up):
     text = airfl.table(out, target=0.1, format="markdown")
     assert "2 of 3 seeds" in text
     assert "Not all trials have finished" in text
+
+
+def test_what_a_scheme_does_not_log_is_neither_missed_nor_silently_left_out(study):
+    text = airfl.table(study, "kept", target="kept>=99", format="markdown")
+    slow, fast = text.splitlines()[2:4]
+    assert (slow.count("never"), slow.count("\N{EN DASH}"), fast.count("never")) == (0, 4, 3)
+    assert "the baseline has no values" in text
+
+
+@pytest.mark.parametrize(
+    ("function", "arguments", "message"),
+    [
+        (airfl.table, {"rename": ("slow", "Ours")}, "must be a dictionary"),
+        (airfl.plot, {"y": ["loss", "accuracy"]}, "name of one column"),
+        (airfl.plot, {"x": "round", "y": "max:accuracy"}, "logged round by round"),
+        (airfl.plot, {"x": "round", "along": "variant"}, "cannot join the points"),
+    ],
+)
+def test_bad_arguments_from_python_are_named(study, function, arguments, message):
+    with pytest.raises(InputError, match=message):
+        function(study, **arguments)
 
 
 def test_any_logged_column_can_be_shown_and_rows_chosen(study):

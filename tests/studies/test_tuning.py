@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
+import airfl_lightning as airfl
 from airfl_lightning.core.errors import InputError
 from airfl_lightning.run import train
 from airfl_lightning.studies.report import report
@@ -112,6 +113,7 @@ def test_a_named_metric_and_an_option_that_a_scheme_sets_aside(base, tmp_path):
     sweep(tmp_path, **study, tuning={"metric": "energy", "goal": "min", "seeds": 1})
     tables = read_study(tmp_path)
     assert list(tables.tuning["scheme"]) == ["air"] * 3 + ["exact"]
+    assert "node_power_dbw" not in airfl.table(tmp_path, lines="exact", format="markdown")
     np.testing.assert_array_equal(tables.results["radio.node_power_dbw"], [-10, np.nan])
 
 

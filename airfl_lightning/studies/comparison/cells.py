@@ -14,7 +14,7 @@ from airfl_lightning.studies.tables import EDITS
 
 NONE, EDGE = "\N{EN DASH}", "\N{DAGGER}"
 _HEADINGS = {"accuracy": "Accuracy", "loss": "Loss", "mse": "MSE"}
-_HEADINGS |= {AIRTIME: "Airtime", ENERGY: "Energy"}
+_HEADINGS |= {AIRTIME: "Total airtime", ENERGY: "Total energy"}
 
 
 class Number(str):
@@ -33,7 +33,7 @@ def layout(comparison: Comparison) -> tuple[list[str], list[Group]]:
     """The rows' names, and everything to the right of them."""
     if comparison.across:
         return _across(comparison, comparison.across)
-    groups = [_tuned(comparison)] if comparison.tables.study.tuned_options else []
+    groups = [tuned] if (tuned := _tuned(comparison)).columns else []
     groups += [_metric(comparison, quantity) for quantity in comparison.metrics]
     groups += [_target(comparison)] if comparison.target else []
     return list(comparison.frame["name"]), groups
@@ -63,6 +63,13 @@ def _across(comparison: Comparison, option: str) -> tuple[list[str], list[Group]
     groups = []
     for quantity in comparison.metrics:
         (metric, *means), note = _means(comparison, quantity)
+        if not groups and comparison.tables.study.tuned_options:
+            edges = _edges(comparison)
+            means = [
+                type(mean)(mean + EDGE * bool(edges.get(point.scheme)))
+                for mean, point in zip(means, names.points, strict=True)
+            ]
+            note = f"{_tuning_note(means)} {note}"
         cells, lead = dict(zip(places, means, strict=True)), f"{metric}, "
         columns = [
             [lead * (len(comparison.metrics) > 1) + h, *(cells.get((r, h), NONE) for r in rows)]
@@ -73,8 +80,7 @@ def _across(comparison: Comparison, option: str) -> tuple[list[str], list[Group]
 
 
 def _tuned(comparison: Comparison) -> Group:
-    study, tuning, frame = comparison.tables.study, comparison.tables.tuning, comparison.frame
-    edges = {} if tuning is None else dict(tuning[tuning["winner"]][["scheme", "edge"]].to_numpy())
+    study, frame, edges = comparison.tables.study, comparison.frame, _edges(comparison)
     columns = []
     for option in study.tuned_options:
         cells = [study.name("", {option: ""}).removesuffix("=")]
@@ -83,11 +89,19 @@ def _tuned(comparison: Comparison) -> Group:
             cells.append(
                 NONE if pd.isna(value) or value == "" else choice_label(option, value) + mark
             )
-        columns.append(cells)
-    note = "Tuned on held-out training data, with other seeds."
-    if any(cell.endswith(EDGE) for cells in columns for cell in cells):
-        note += f" {EDGE} At the edge of the values tried."
-    return Group(columns, note)
+        if set(cells[1:]) != {NONE}:
+            columns.append(cells)
+    return Group(columns, _tuning_note([cell for cells in columns for cell in cells]))
+
+
+def _edges(comparison: Comparison) -> dict[str, str]:
+    tuning = comparison.tables.tuning
+    return {} if tuning is None else dict(tuning[tuning["winner"]][["scheme", "edge"]].to_numpy())
+
+
+def _tuning_note(cells: Sequence[str]) -> str:
+    edge = f" {EDGE} At the edge of the values tried." * any(c.endswith(EDGE) for c in cells)
+    return f"Tuned on held-out training data, with other seeds.{edge}"
 
 
 def _means(comparison: Comparison, quantity: Quantity) -> tuple[list[str], str]:
@@ -120,16 +134,19 @@ def _metric(comparison: Comparison, quantity: Quantity) -> Group:
         if adjusted.notna().any():
             columns.append(["p", *map(_p_value, adjusted)])
             note += " p: paired t-test, with Holm's correction over the column."
+    elif study.baseline and frame["baseline"].any():
+        note += " No difference is given: the baseline has no values, or is the same trials."
     return Group(columns, note)
 
 
 def _target(comparison: Comparison) -> Group:
     frame, target, seeds = comparison.frame, comparison.target, len(comparison.tables.study.seeds)
     assert target
-    short = [
-        "never" if not reached and finished == seeds else f"{reached} of {seeds} seeds"
-        for reached, finished in zip(frame["reached"], frame["seeds"], strict=True)
-    ]
+    logs_it = set(comparison.tables.curves.dropna(subset=target.column)["scheme"])
+    short = []
+    for scheme, reached, finished in frame[["scheme", "reached", "seeds"]].to_numpy():
+        text = "never" if not reached and finished == seeds else f"{reached} of {seeds} seeds"
+        short.append(text if scheme in logs_it else NONE)
     columns = []
     for cost in COSTS:
         means, highs = frame[f"{cost}_to_target"], frame[f"{cost}_to_target_high"]

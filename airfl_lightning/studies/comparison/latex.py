@@ -11,6 +11,7 @@ from airfl_lightning.studies.comparison.cells import EDGE, NONE, Group, Number
 _COLUMN, _LEAST_NAME, _WIDEST_TEXT, _GAP = 250, 48, 60, 6
 _AMPLE_NAME = 120  # Groups share a table only if that wraps no name up to this width.
 _MOST_LINES = 56  # A float cannot break across pages.
+_DAGGER = r"{}^\dagger"
 _ESCAPES = {
     **{char: f"\\{char}" for char in "#$%&_{}"},
     **{
@@ -113,7 +114,7 @@ def _table(columns: list[list[str]], note: str) -> str:
 def _cell(text: str, room: float, side: str) -> str:
     if isinstance(text, Number):
         text = re.sub(r"e(-?\d+)", r"{\\times}10^{\1}", text.replace(" ± ", r"\,{\pm}\,"))
-        return f"${text.replace('<', '{<}')}$"
+        return f"${text.replace('<', '{<}').replace(EDGE, _DAGGER)}$"
     if _width(text) <= room:
         return escape(text)
     return rf"\parbox[t]{{{room:.0f}pt}}{{\{side} {_breakable(text)}\strut}}"

@@ -24,7 +24,7 @@ def line_style(index: int, within: int | None = None) -> dict[str, Any]:
     style = {
         "color": _COLOURS[index % len(_COLOURS)],
         "marker": _MARKERS[index % len(_MARKERS)],
-        "linestyle": _DASHES[(index if within is None else within) % len(_DASHES)],
+        "linestyle": _DASHES[(index + (within or 0)) % len(_DASHES)],
     }
     fill = _FILLS[(within or 0) % len(_FILLS)]
     if fill == "none":

@@ -87,6 +87,12 @@ def plot_chosen(
         plotter.over_option(name, page, across.name, up)
     elif along == "round" or (not along and by_round and plotter.follows_rounds(across.column)):
         plotter.over_rounds(name, page, across.column, up.column)
+    elif across.name == "round":
+        raise InputError(
+            f"--x round needs a --y that is logged round by round, not {up.name}."
+            if along is None
+            else f"--along {along} cannot join the points of --x round."
+        )
     else:
         plotter.over_trials(name, across, up, along)
     if not plotter.gallery.names:
