@@ -142,6 +142,7 @@ class RunState:
         for roles in bands.values():
             logs = [mean_logs([rank[role][0] for role in roles]) for rank in ranks]
             _report(contexts[roles[0]], logs, result)
+        self._contexts = {}  # They hold the round's [K, d], which the next round needs room for.
 
     def save(self, aggregator: Aggregator, shard: NodeShard) -> dict[str, Any]:
         """This rank's part of a checkpoint: tensors and plain data only."""

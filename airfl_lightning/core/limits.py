@@ -40,5 +40,6 @@ EXPORTED_GAINS = Limit(2**28, "exported gains (rounds times nodes times antennas
 SOLVER_STARTS = Limit(100_000, "starts or samples of a solver")
 NETWORK_DEPTH = Limit(1_000, "layers")
 NETWORK_WIDTH = Limit(1_000_000, "units or channels in a layer")
+LOCAL_STEPS = Limit(1_000_000, "local steps in a round")
 ARRAY_BYTES = Limit(2**36, "bytes in an array")
 RANKS = Limit(1_024, "ranks on a machine")

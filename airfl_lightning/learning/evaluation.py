@@ -49,7 +49,7 @@ def evaluate(
     results = []
     for start in range(0, count, group):
         rows = slice(start, min(start + group, count))
-        weights = select(all_weights, rows)
+        weights = plan.weights_handed_over(select(all_weights, rows))
         # Copies, so that how often a run is tested cannot change its training.
         statistics = {name: t.clone() for name, t in select(all_statistics, rows).items()}
         if chosen is None:

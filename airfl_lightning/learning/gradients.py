@@ -62,6 +62,7 @@ def take_local_steps(
             weights, statistics = select(all_weights, rows), select(all_statistics, rows)
             for name in sums if step else ():
                 weights[name] = weights[name].add(sums[name][rows], alpha=-lr)
+            before, weights = weights, plan.weights_handed_over(weights)
             for weight in weights.values():
                 weight.requires_grad_()
             inputs = plan.handed_over(inputs)
@@ -79,6 +80,8 @@ def take_local_steps(
             for name, weight in weights.items():
                 if weight.grad is not None:
                     sums[name][rows].add_(weight.grad)
+                if lr and weight is not before[name]:  # What forward wrote is part of the change.
+                    sums[name][rows].add_((before[name] - weight.detach()).div_(lr))
             if step == 0:
                 losses[rows] = node_losses.detach()
     if penalties:

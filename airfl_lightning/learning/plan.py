@@ -16,7 +16,7 @@ from airfl_lightning.core.errors import InputError
 from airfl_lightning.core.memory import ran_out_of_memory
 from airfl_lightning.core.seeding import seeded_torch
 from airfl_lightning.learning.modules import may_write_to_inputs
-from airfl_lightning.learning.replicas import NO_CHECKPOINTS, Execution, Replicas, select
+from airfl_lightning.learning.replicas import NO_CHECKPOINTS, Execution, Replicas, State, select
 
 _MEBIBYTE = 2**20
 _COPIED_BYTES = 2**25
@@ -45,6 +45,10 @@ class ExecutionPlan:
     def samples_to_copy(self, replicas: Replicas) -> int:
         """The most samples that one call should be given."""
         return max(_COPIED_BYTES, workspace_bytes(replicas)) // max(1, self.copied_bytes)
+
+    def weights_handed_over(self, weights: State) -> State:
+        """Weights that the network is free to write to, if it might: only the loop allows that."""
+        return {n: w.clone() for n, w in weights.items()} if self.execution == "loop" else weights
 
     def handed_over(self, inputs: Tensor) -> Tensor:
         """Inputs that the network is free to write to, if it might."""
@@ -171,6 +175,7 @@ def _try_path(network: nn.Module, samples: Tensor, execution: Execution) -> None
     ):
         raise ValueError("vmap keeps the gradient off an embedding's padding for one node only.")
     replicas = Replicas(network, counts[0])
+    versions = [weight._version for weight in replicas.stacked]
     # Also when alone: some networks checkpoint only outside vmap, and would differ by group.
     unhooked = nullcontext() if execution == "loop" else disable_saved_tensors_hooks(NO_CHECKPOINTS)
     with warnings.catch_warnings(), unhooked:
@@ -190,6 +195,8 @@ def _try_path(network: nn.Module, samples: Tensor, execution: Execution) -> None
                 tested = replicas.eval()(weights, statistics, samples.clone(), True, execution)
             if tested.shape != outputs.shape:
                 raise ValueError(f"its outputs have shape {list(tested.shape[1:])} in testing")
+    if execution != "loop" and versions != [weight._version for weight in replicas.stacked]:
+        raise ValueError("it writes to its own parameters.")
     replicas.extract(0)
 
 

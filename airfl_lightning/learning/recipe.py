@@ -9,6 +9,7 @@ from typing import Any, Literal
 
 import torch
 
+from airfl_lightning.core import limits
 from airfl_lightning.core.errors import InputError, check_choice, check_count, check_number
 from airfl_lightning.core.imports import import_object
 from airfl_lightning.learning.penalties import Penalty, Proximal
@@ -58,6 +59,7 @@ class Recipe:
         check_number("momentum", self.momentum, at_least=0, below=1)
         check_choice("schedule", self.schedule, ("constant", "step", "cosine", "inverse"))
         check_count("local_steps", self.local_steps)
+        limits.LOCAL_STEPS.check("local_steps", self.local_steps)
         check_choice("execution", self.execution, ("auto", "grouped", "batched", "vmap", "loop"))
         if self.clip_norm is not None:
             check_number("clip_norm", self.clip_norm, above=0)
@@ -108,10 +110,22 @@ class Recipe:
         return torch.optim.SGD(parameters, lr=self.lr, momentum=self.momentum)
 
 
+def _as_torch_wants(name: str, value: Any) -> Any:
+    """Torch's losses take their weights as tensors, which no flag or config file can hold."""
+    if name not in ("weight", "pos_weight") or value is None or isinstance(value, torch.Tensor):
+        return value
+    try:
+        return torch.tensor(value, dtype=torch.float64)
+    except (TypeError, ValueError, RuntimeError):
+        raise InputError(f"`loss_args`: {name} must hold numbers, not {value!r}.") from None
+
+
 def _function(
     argument: str, given: object, keywords: dict[str, Any] | None
 ) -> Callable[..., torch.Tensor]:
     found: Any = import_object(f"`{argument}`", given) if isinstance(given, str) else given
+    if keywords and str(getattr(found, "__module__", "")).startswith("torch.nn"):
+        keywords = {name: _as_torch_wants(name, value) for name, value in keywords.items()}
     if isinstance(found, type):
         try:
             found, keywords = found(**(keywords or {})), None

@@ -114,8 +114,12 @@ class Replicas(nn.Module):
                 yield outputs
             else:
                 batch = inputs if shared else inputs[0]
-                with holding(self.template, {name: tensor[0] for name, tensor in state.items()}):
+                own = {name: tensor[0] for name, tensor in state.items()}
+                with holding(self.template, own):
                     yield scores(self.template(batch), len(batch))[None]
+                for name, tensor in state.items():
+                    if own[name].data_ptr() != tensor.data_ptr():  # Its `.data` was replaced.
+                        tensor.data.copy_(own[name].detach())
 
     def _call(self, state: State, inputs: Tensor) -> Tensor:
         with holding(self.template, state):
@@ -124,7 +128,8 @@ class Replicas(nn.Module):
 
 def select(state: dict[str, nn.Parameter] | State, rows: slice) -> State:
     """Views of some nodes' tensors, outside any autograd graph."""
-    return {name: tensor.detach()[rows] for name, tensor in state.items()}
+    # Detached again, or a write in forward would cut a view of these off from their gradient.
+    return {name: tensor.detach()[rows].detach() for name, tensor in state.items()}
 
 
 def _repeat(tensor: Tensor, count: int) -> Tensor:

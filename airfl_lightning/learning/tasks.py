@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Literal
 
 import torch
@@ -57,6 +58,11 @@ class Task:
             return self.sample_losses(outputs, targets).mean(dim=1)
         if isinstance(self.own_loss, nn.Module):  # It may hold the classes' weights.
             self.own_loss.to(outputs.device, outputs.dtype)
+        elif isinstance(self.own_loss, partial):
+            keywords = self.own_loss.keywords
+            for name in ("weight", "pos_weight"):
+                if isinstance(weights := keywords.get(name), Tensor):
+                    keywords[name] = weights.to(outputs.device, outputs.dtype)
         if self.kind == "binary":
             outputs, targets = outputs[..., 0], targets.to(outputs.dtype)
         pairs = zip(outputs.unbind(), targets, strict=True)

@@ -106,6 +106,21 @@ WEIGHTS = torch.tensor([1.0, 5.0, 2.0])
 @pytest.mark.parametrize(
     ("width", "targets", "recipe", "wanted"),
     [
+        *(
+            (
+                3,
+                CLASSES,
+                {"loss": f"torch.nn.{name}", "loss_args": {"weight": [1, 5, 2]}},
+                nn.CrossEntropyLoss(WEIGHTS.double()),
+            )
+            for name in ("CrossEntropyLoss", "functional.cross_entropy")
+        ),
+        (
+            3,
+            FLAGS,
+            {"loss": "torch.nn.BCEWithLogitsLoss", "loss_args": {"pos_weight": 3.0}},
+            nn.BCEWithLogitsLoss(pos_weight=torch.tensor(3.0)),
+        ),
         (
             3,
             CLASSES,

@@ -50,6 +50,7 @@ class CountSecondRound(Callback):
     ],
     ids=["default", "cnn", "digital"],
 )
+@pytest.mark.slow
 def test_a_round_takes_as_many_operations_at_any_k(options, as_on_a_gpu, tmp_path):
     rng = np.random.default_rng(0)
     np.savez(
@@ -70,8 +71,10 @@ class WatchGradients(Callback):
     def on_train_start(self, *_):
         self.storages, self.alive = [], []
 
-    def on_before_optimizer_step(self, trainer, model, optimizer):
+    def on_train_epoch_start(self, *_):
         self.alive.append(sum(storage() is not None for storage in self.storages))
+
+    def on_before_optimizer_step(self, trainer, model, optimizer):
         self.storages.append(weakref.ref(model.replicas.stacked[0].grad.untyped_storage()))
 
 

@@ -63,6 +63,7 @@ def test_samples_are_disjoint_uniform_and_the_same_on_any_rank():
     assert (draws[:, 2].flatten().bincount() - 400).abs().max() < 60
 
 
+@pytest.mark.slow
 def test_a_sampled_run_learns_the_same_ends_in_full_and_extends_exactly(tiny_npz, tmp_path):
     def run(name, **options):
         base = {"data.dataset": tiny_npz, "data.num_nodes": 4, "rounds": 3}

@@ -63,6 +63,16 @@ def recomputing_with_gradients(net, x):
     )
 
 
+def constraining(write, net, x):
+    with torch.no_grad():
+        write(net.first.weight)
+    return net.plain(x)
+
+
+def renormalise(weight):
+    weight.data = torch.renorm(weight.data, 2, 0, 0.4)
+
+
 def twice():
     layer = nn.Sequential(nn.Linear(6, 6, bias=False), nn.BatchNorm1d(6), nn.Tanh())
     return nn.Sequential(layer, layer, nn.Linear(6, 3))
@@ -106,6 +116,9 @@ ON_VECTORS = {
     "writing through data": lambda: Net(lambda net, x: net.plain(x.data.add_(1))),
     "writing rarely": lambda: Net(clamping_rare_values),
     "stock layer in place": lambda: nn.Sequential(nn.Flatten(), nn.ELU(2, True), nn.Linear(6, 3)),
+    "clamping its weights": lambda: Net(partial(constraining, lambda w: w.clamp_(-0.2, 0.2))),
+    "clamping their data": lambda: Net(partial(constraining, lambda w: w.data.clamp_(-0.2, 0.2))),
+    "replacing their data": lambda: Net(partial(constraining, renormalise)),
     "aliased": aliased,
     "one block twice": twice,
     "remembering": lambda: Net(remembering),
@@ -128,6 +141,7 @@ ON_IDS = {
     "embedding": embedding,
     "sparse": partial(embedding, sparse=True),
     "padding": partial(embedding, padding_idx=0),
+    "max norm": partial(embedding, max_norm=2.0),
     "by frequency": partial(embedding, scale_grad_by_freq=True),
     "casting": partial(embedding, lambda net, x: net.plain(net.table(x[:, 1].long()))),
     "bag": lambda: nn.Sequential(nn.EmbeddingBag(9, 6, sparse=True), nn.Linear(6, 3)),
