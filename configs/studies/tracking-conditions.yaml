@@ -5,7 +5,8 @@ base:
   radio.num_antennas: 1
 settings:
   plain: {}
-  less energy: {radio.node_power_dbw: -6}
+  less energy: {radio.node_power_dbw: -7}
+  less energy with four antennas: {radio.node_power_dbw: -1, radio.num_antennas: 4}
   channel error: {radio.csi_error: 0.1}
   dropout: {radio.dropout: 0.3}
   packed: {aggregator.pack: true}
