@@ -60,7 +60,7 @@ def _across(comparison: Comparison, option: str) -> tuple[list[str], list[Group]
     rows, shown = (list(dict.fromkeys(side)) for side in zip(*places, strict=True))
     every = (names.heading(option, value) for value in names.study.grid[option])
     headings = [heading for heading in dict.fromkeys(every) if heading in shown]
-    groups = []
+    groups: list[Group] = []
     for quantity in comparison.metrics:
         (metric, *means), note = _means(comparison, quantity)
         if not groups and comparison.tables.study.tuned_options:
