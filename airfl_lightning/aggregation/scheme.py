@@ -185,7 +185,7 @@ class Scheme(RadioAggregator):
     def _check_relay(self) -> None:
         if not self.downlink.relays:
             return
-        advice = "Choose `downlink` analog, digital or ideal."
+        advice = "Choose another `downlink`, such as analog, tracking, digital or ideal."
         if self.server is not None:
             raise InputError(
                 f"`server` {type(self.server).__name__} cannot run under `downlink` relay, which "
