@@ -107,6 +107,17 @@ def require_used(study: Study, plan: Plan) -> None:
             raise PointError(f"--{name} would have no effect: no point of the study uses it.")
 
 
+def unswept_notices(study: Study, plan: Plan) -> list[str]:
+    """Rows that carry a swept value must not suggest that a scheme is insensitive to it."""
+    swept = [name for name in study.grid if name.partition(".")[0] in PLUGINS and "." in name]
+    return [
+        f"Variant {point.variant} does not take {name}, so its rows are the same for each value."
+        for point, by_seed in plan
+        for name in swept
+        if point.variant and len(study.grid[name]) > 1 and not uses(by_seed[0].options, name)
+    ]
+
+
 def earlier_study(study: Study, out: Path) -> Study | None:
     """The study that `out` holds. Refuses a folder in which something else would be replaced."""
     if out.is_file():

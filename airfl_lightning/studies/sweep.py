@@ -13,7 +13,13 @@ from airfl_lightning.core.files import write_text
 from airfl_lightning.run.folder import RunFolder
 from airfl_lightning.run.stopping import StopRequest
 from airfl_lightning.studies.backend import Backend
-from airfl_lightning.studies.checking import Checker, Plan, earlier_study, require_used
+from airfl_lightning.studies.checking import (
+    Checker,
+    Plan,
+    earlier_study,
+    require_used,
+    unswept_notices,
+)
 from airfl_lightning.studies.runner import Runner, SweepInterrupted, run_trials
 from airfl_lightning.studies.study import Study
 from airfl_lightning.studies.tables import (
@@ -160,7 +166,7 @@ class _Launch:
             (out / name).unlink(missing_ok=True)
         write_text(out / STUDY_FILE, study.to_yaml())
         notices = (one.notice.splitlines() for _, by_seed in plan for one in by_seed)
-        for notice in dict.fromkeys(chain.from_iterable(notices)):
+        for notice in dict.fromkeys(chain(*notices, unswept_notices(study, plan))):
             self._runner.say(notice)
         if study.replay_notice:
             self._runner.say(study.replay_notice)

@@ -14,10 +14,12 @@ import pytest
 import yaml
 
 from airfl_lightning.run import train
+from airfl_lightning.studies.checking import unswept_notices
 from airfl_lightning.studies.report import report
 from airfl_lightning.studies.study import Study
 from airfl_lightning.studies.sweep import run_study
 from airfl_lightning.studies.tables import read_study
+from airfl_lightning.studies.trials import Checked
 
 pytestmark = [
     pytest.mark.slow,
@@ -202,3 +204,12 @@ def test_ray_gives_the_same_tables_despite_a_killed_worker(study, reference, tmp
         with launched(tmp_path, study, *flags) as sweep:
             assert sweep.wait(180) == 0
     assert_same_tables(tmp_path / "out", reference)
+
+
+def test_a_variant_that_sets_a_swept_option_aside_is_pointed_out():
+    variants = {"half": {"design": "CarryOver"}, "whole": {"aggregator": "Tracking"}}
+    study = Study.from_mapping({"grid": {"design.max_debt": [1, 2]}, "variants": variants})
+    options = {"half": {"design.max_debt": 1}, "whole": {"aggregator.max_debt": 10}}
+    plan = [(point, [Checked(options[point.variant], {}, "")]) for point in study.points()]
+    (notice,) = set(unswept_notices(study, plan))
+    assert "whole does not take design.max_debt" in notice
