@@ -75,6 +75,7 @@ def figures(study):
     return plotted(study)
 
 
+@pytest.mark.slow
 def test_a_run_gives_files_fit_for_a_column(run, tmp_path):
     before = dict(matplotlib.rcParams.copy())
     assert main(["plot", str(run), "--out", str(tmp_path)]) == 0
@@ -99,6 +100,7 @@ def test_a_run_gives_files_fit_for_a_column(run, tmp_path):
     assert list(mix["samples"]) == [600, 600, 600, 200, 0, 0, 0, 0, 0, 0]
 
 
+@pytest.mark.slow
 def test_only_the_sample_is_marked(run, figures):
     assert all(SAMPLE_MARK in texts(figure) for figure, _ in plotted(run).values())
     assert not any(SAMPLE_MARK in texts(figure) for figure, _ in figures.values())
@@ -218,6 +220,7 @@ def test_bad_input_is_named(run, tmp_path, capsys):
         assert named in capsys.readouterr().err
 
 
+@pytest.mark.slow
 def test_importing_the_commands_loads_no_matplotlib():
     modules = ", ".join(
         f"airfl_lightning.studies.{name}" for name in ("plot_command", "reproduce", "figures.run")

@@ -86,6 +86,7 @@ def test_a_study_of_objects_continues_from_python_but_not_from_its_file(small, t
 
 
 @pytest.mark.usefixtures("in_process")
+@pytest.mark.slow
 def test_only_an_edit_to_the_class_itself_needs_accepting_and_is_recorded(small, tmp_path):
     file, out = tmp_path / "mine.py", tmp_path / "out"
     study = {"out": out, "design": f"{file}:Mine", **small}
