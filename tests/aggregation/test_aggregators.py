@@ -37,6 +37,7 @@ def real_error(result, local):
 
 @pytest.mark.parametrize("kind", LINEAR)
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+@pytest.mark.slow
 def test_contract(kind, dtype):
     local = gradients(dtype=dtype)
     result = kind()(local, 3, SIZES)
@@ -63,6 +64,7 @@ def test_constant_gradients_arrive_exactly(kind):
 @pytest.mark.parametrize("design", DESIGNS.values())
 @pytest.mark.parametrize("impairment", [{}, {"csi_error": 0.1}, {"dropout": 0.4}])
 @pytest.mark.parametrize("pack", [False, True])
+@pytest.mark.slow
 def test_expected_mse_includes_every_bias(design, impairment, pack):
     local = gradients()
     result = AirComp(Radio(2, **QUIET, **impairment), design=design(), pack=pack)(local, 1, SIZES)
@@ -137,6 +139,7 @@ def test_nobody_sending_is_an_error_of_the_whole_gradient():
         assert result.metrics["mse"] == pytest.approx(float(local.mean(0).square().mean()))
 
 
+@pytest.mark.slow
 def test_digital_is_unbiased_and_uses_its_levels():
     local = gradients(50)
     rounds = torch.stack([Digital(bits=2)(local, r).estimates[0] for r in range(1, 401)])

@@ -131,6 +131,7 @@ def test_blind_has_the_error_that_theory_says(normalise):
 
 @pytest.mark.parametrize("normalise", ["rayleigh", "measured"])
 @pytest.mark.parametrize("invert", [False, True])
+@pytest.mark.slow
 def test_many_antennas_remove_fading_but_not_path_loss(normalise, invert):
     gains, gradients = np.array([1, 0.1, 0.4]), normal(3, 30)
     gradients -= gradients.mean(dim=1, keepdim=True)
@@ -142,6 +143,7 @@ def test_many_antennas_remove_fading_but_not_path_loss(normalise, invert):
 
 @pytest.mark.parametrize("kind", [Compressed, OneBit, EnergyVote, Blind, Private])
 @pytest.mark.parametrize("pack", [False, True])
+@pytest.mark.slow
 def test_contract(kind, pack):
     radio = Radio(2, node_power_dbw=[0, 1, 2, 3, 4], dropout=0.4, csi_error=0.05)
     own = {"clip_norm": 15} if kind is Private else {}

@@ -39,6 +39,7 @@ BUILT_IN = [
 
 
 @pytest.mark.parametrize("kind", BUILT_IN)
+@pytest.mark.slow
 def test_built_ins_pass(kind):
     assert check_contract(kind) is None
 

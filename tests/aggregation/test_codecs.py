@@ -115,6 +115,7 @@ def test_a_digital_link_pays_for_values_and_positions(codecs, bits):
 @pytest.mark.parametrize(
     "codec", [*CODECS.values(), *(kind(memory=True) for kind in (RandomK, Sign, Projection))]
 )
+@pytest.mark.slow
 def test_contract(codec):
     check_contract(codec, rounds=4)
 

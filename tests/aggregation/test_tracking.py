@@ -88,6 +88,7 @@ def test_replicas_hold_the_servers_model_under_a_schedule_that_touches_zero(down
 
 
 @pytest.mark.parametrize("place", ["server", "nodes"])
+@pytest.mark.slow
 def test_smoothing_does_not_make_momentum_oscillate(place):
     """A stiff quadratic, on links as weak as the paper's with one antenna."""
     scheme = Tracking(Radio(1)).configure(server="momentum" if place == "server" else None)

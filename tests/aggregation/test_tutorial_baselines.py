@@ -92,6 +92,7 @@ CASES = {
 
 @pytest.mark.parametrize("ranks", [(1, None), (1, 1), (2, None), (2, 1), (1, 2)])
 @pytest.mark.parametrize("case", CASES)
+@pytest.mark.slow
 def test_matches_a_plain_loop_also_resumed_and_sharded(case, ranks):
     make, loop = CASES[case]
     wanted = np.repeat(np.array(list(loop()))[:, None], NODES, axis=1)

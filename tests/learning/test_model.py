@@ -162,6 +162,7 @@ def check_against_plain_loop(network, data, recipe, rates=(0.01,) * 3):
 
 
 @pytest.mark.parametrize("name", CASES)
+@pytest.mark.slow
 def test_any_network_takes_its_fastest_path_and_matches_the_plain_loop(name, tiny_npz):
     model = check_against_plain_loop(make(name), FederatedData(tiny_npz, num_nodes=K), Recipe())
     assert model.plan.execution == CASES[name][1]

@@ -153,6 +153,7 @@ def lasso(weights, start, strength):
 
 @pytest.mark.parametrize("execution", ["batched", "loop"])
 @pytest.mark.parametrize(("mu", "strength"), [(2.0, 0), (0, 0.1), (2.0, 0.1)])
+@pytest.mark.slow
 def test_fedprox_and_a_penalty_of_ones_own(
     mu, strength, execution, data_of, federate, average_plainly
 ):

@@ -162,6 +162,7 @@ def seeded(make):
 
 
 @pytest.mark.parametrize("name", [*ON_VECTORS, *ON_IDS])
+@pytest.mark.slow
 def test_a_network_learns_as_in_plain_pytorch(name, data_of, federate, average_plainly):
     make = partial(seeded, (ON_VECTORS | ON_IDS)[name])
     inputs, kind = (IDS.astype(np.uint8), "ids") if name in ON_IDS else (VECTORS, "features")

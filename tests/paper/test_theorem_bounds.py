@@ -84,6 +84,7 @@ def test_the_problem_has_the_constants_that_it_states():
 
 
 @pytest.mark.parametrize("resync_every", [None, 1, 7])
+@pytest.mark.slow
 def test_the_exact_predictions_match_a_plain_simulation(resync_every):
     uplink, downlink = np.linspace(0.1, 0.3, 30), np.linspace(2, 0.5, 30)
     gap, drift = simulate_quadratic(SMALL, uplink, downlink, resync_every)
@@ -119,6 +120,7 @@ def test_the_corrected_bound_is_above_the_exact_gap_of_many_quadratics():
 
 
 @pytest.mark.parametrize("resync_every", [None, 25])
+@pytest.mark.slow
 def test_the_corrected_bound_holds_beyond_quadratics(resync_every):
     # F_k = 0.4 |w|^2 + 0.2 sum log cosh(w - c_k) has curvature from 0.8 to 1, and its mean is even.
     centres = np.array([[1.0, -2.0], [-1.0, 2.0], [0.5, 0.0], [-0.5, 0.0]])

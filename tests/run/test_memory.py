@@ -85,6 +85,7 @@ def test_state_that_outgrows_the_memory_is_refused(airfl, tiny, tmp_path, monkey
         assert (tmp_path / "a/metrics.csv").read_text().splitlines()[-1].startswith("2,")
 
 
+@pytest.mark.slow
 def test_a_large_run_is_freed_before_the_next(tiny_npz, tmp_path, monkeypatch, request):
     models, init = weakref.WeakSet(), FederatedModel.__init__
     monkeypatch.setattr(FederatedModel, "__init__", lambda m, *a: (init(m, *a), models.add(m))[0])

@@ -208,6 +208,7 @@ def test_data_sets_and_a_logger(run, tiny_npz):
         run(dataset=tuple(pair), logger=logger, out="a", resume=True, rounds=4)
 
 
+@pytest.mark.slow
 def test_resuming_notices_other_objects_and_edited_cells(run, notebook):
     network = notebook.Net()
 

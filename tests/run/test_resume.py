@@ -131,6 +131,7 @@ def test_a_second_ctrl_c_stops_at_once(stateful, tmp_path):
 
 
 @pytest.mark.parametrize("optimizer", [{}, {"model.optimizer": "adam", "model.momentum": 0}])
+@pytest.mark.slow
 def test_more_rounds_extend_a_finished_run(optimizer, stateful, contents, tmp_path):
     whole = contents(train(stateful, optimizer, {"out": tmp_path / "whole"}).folder)
     train(stateful, optimizer, {"out": tmp_path / "a", "rounds": 5})
@@ -289,6 +290,7 @@ def test_a_run_folder_of_format_1_opens_whole(tmp_path, monkeypatch):
         torch.testing.assert_close(resumed, replayed, rtol=1e-3, atol=1e-4)
 
 
+@pytest.mark.slow
 def test_an_export_of_fewer_rounds_does_not_pass_for_the_whole(stateful, tmp_path, capsys):
     train(stateful, out=tmp_path, rounds=2, export_channels=True)
     resume(tmp_path, rounds=3)

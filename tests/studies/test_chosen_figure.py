@@ -33,6 +33,7 @@ def lines(figure):
     return dict(zip(names, figure.axes[0].lines, strict=True))
 
 
+@pytest.mark.slow
 def test_one_figure_follows_the_rounds_with_chosen_and_renamed_lines(study, tmp_path):
     flags = ["--x", "total_energy", "--y", "accuracy", "--out", str(tmp_path)]
     assert main(["plot", str(study), *flags, "--lines", "b", "--rename", "b", "Ours"]) == 0

@@ -35,6 +35,7 @@ def errors(count, radio, design):
         Radio(num_antennas=3, node_power_dbw=20, csi_error=0.1, dropout=0.7),
     ],
 )
+@pytest.mark.slow
 def test_draws_match_the_aggregator_on_uncorrelated_gradients(design, radio, monkeypatch):
     monkeypatch.setattr(draws, "_DRAWS_PER_BATCH", 5)
     # These rows have mean 0, variance 1 and no correlation, exactly.

@@ -115,6 +115,7 @@ def test_a_killed_run_is_drawn_up_to_its_last_whole_row(run, tmp_path, capsys):
     assert "round 3 of 4" in capsys.readouterr().out
 
 
+@pytest.mark.slow
 def test_a_studys_lines_are_the_statistics_of_its_runs(study, figures):
     trials = pd.read_csv(study / "results.csv").query(f"variant == @ODD and `{ANTENNAS}` == 1")
     runs = [pd.read_csv(study / trial / "metrics.csv") for trial in trials["trial"]]
@@ -155,6 +156,7 @@ def test_legends_stay_on_the_page_and_off_the_data_and_lines_differ_in_grey(figu
         assert len(set(markers)) == len(markers)
 
 
+@pytest.mark.slow
 def test_unfinished_trials_are_left_out_and_counted(study, tmp_path, capsys):
     shutil.copy(study / "study.yaml", tmp_path)
     results, curves = (pd.read_csv(study / f"{name}.csv") for name in ("results", "curves"))
@@ -167,6 +169,7 @@ def test_unfinished_trials_are_left_out_and_counted(study, tmp_path, capsys):
     assert "1 trial(s) have not finished" in capsys.readouterr().out
 
 
+@pytest.mark.slow
 def test_a_study_of_draws_pools_them_and_splits_crowded_figures(tmp_path):
     designs = ["UniformForcing", "UplinkOnly"]
     grid = {"design": designs, "radio.server_power_dbw": [-10, 0, 5, 10, 20]}

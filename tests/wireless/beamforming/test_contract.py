@@ -34,6 +34,7 @@ def check(channels, beam):
     assert np.angle(np.vdot(channels[0], beam.vector)) == pytest.approx(0, abs=1e-9)
 
 
+@pytest.mark.slow
 def test_gain_and_bound_enclose_the_known_optimum(solver, solved):
     for channels, achieved, bound in list(zip(*solved, strict=True))[:2]:
         beam = max_min_beamformer(channels, solver)

@@ -88,6 +88,7 @@ def test_shapes_and_types(make, size):
     assert model.fingerprint() == make().fingerprint()
 
 
+@pytest.mark.slow
 def test_any_order_of_calls_gives_the_same_bits(make, size):
     model = make()
     for seed, round in [(0, 4), (0, 5), (0, 5), (0, 2), (1, 3), (0, 6), (0, 1), (1, 1)]:
@@ -103,6 +104,7 @@ def test_a_used_model_can_be_sent_to_a_worker(make, size):
     assert bits(model.draw(*size, 0, 3)) == bits(make().draw(*size, 0, 3))
 
 
+@pytest.mark.slow
 def test_an_export_replays_every_field_bit_for_bit(make, size, tmp_path):
     model, file = make(), tmp_path / "my run.npz"
     export_channels(model, file, *size, 3, ROUNDS)
