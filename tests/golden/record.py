@@ -27,6 +27,17 @@ DROPOUT = {"radio.dropout": 0.3}
 RESYNC = {"resync_every": 2, "model.momentum": 0.5}
 SINGLE = {"trainer.precision": "32-true"}
 RANKS = {"trainer.devices": 2}
+BANDS = {"channel": "Multipath", "radio.num_subcarriers": 4}
+SURFACE = {"channel": "Surface", "data.dataset": "mnist-sample", "data.num_nodes": 5}
+SCHEMES = [
+    *({"aggregator": name} for name in ("Tracking", "Compressed", "OneBit", "EnergyVote", "Blind")),
+    *({"design": name} for name in ("FadeAware", "EnergyBudget", "BroadbandTruncation")),
+    {"aggregator": "ErrorMemory", "aggregator.threshold": 0.8},
+    {"aggregator": "Private", "model.clip_norm": 1.0, "data.standardise": False},
+    {"aggregator": "IdealDownlink", "radio.num_antennas": 2},
+    {"downlink": "model"},
+    {"server": "momentum", "downlink": "analog"},
+]
 
 
 def cases():
@@ -45,6 +56,31 @@ def cases():
     yield {"radio.num_antennas": 1, "design": "FadeAware"}
     for aggregator in ("AirComp", "IdealDownlink", "Digital"):  # Several blocks of columns.
         yield {"aggregator": aggregator, "data.dataset": "mnist-sample", "data.num_nodes": 20}
+    yield from staged_cases()
+
+
+def staged_cases():
+    for scheme in SCHEMES:
+        for more in ({}, CSI | DROPOUT, BANDS, BANDS | CSI | DROPOUT | PACK):
+            if "Private" not in scheme.values() or "channel" not in more:
+                yield scheme | more
+    for codec in ("topk", "randk", "sign", "projection", "amp"):
+        yield {"codec": codec}
+        yield {"codec": codec, "uplink": "digital", "downlink": "digital"} | BANDS
+    yield {"codec": "randk", "codec.memory": True} | RESYNC | BANDS
+    yield {"codec": "projection", "server": "adam", "downlink": "analog"}
+    yield {"uplink": "energy", "downlink": "ideal"} | BANDS
+    yield {"uplink": "ideal", "downlink": "analog"} | BANDS
+    yield {"radio.num_subcarriers": 64}  # Equal ones, and more than there are weights.
+    yield BANDS | {"radio.timing_offset_samples": 0.3, "radio.phase_error_deg": 5.0} | RESYNC
+    yield {"aggregator": "Tracking", "model.schedule": "cosine", "model.schedule_rounds": 5}
+    yield {"aggregator": "Tracking", "codec": "topk"} | BANDS | RANKS
+    yield {"aggregator": "Tracking"} | BANDS | SINGLE
+    for more in ({}, CSI | DROPOUT, {"aggregator": "Tracking"}):
+        yield SURFACE | more
+    for scheme in ({}, {"aggregator": "Tracking"} | PACK):  # Several blocks of columns.
+        wide = {"data.dataset": "mnist-sample", "data.num_nodes": 20, "radio.num_subcarriers": 2}
+        yield scheme | BANDS | wide
 
 
 def run(case, folder):
