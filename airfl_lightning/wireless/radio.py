@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from airfl_lightning.core import limits
+from airfl_lightning.core.arrays import Real
 from airfl_lightning.core.errors import InputError, check_count, check_number
 from airfl_lightning.core.randomness import Stream, generator
 from airfl_lightning.wireless.channels.band import Band
@@ -129,7 +130,9 @@ class Radio:
         for_echoes = None if prefix is None else prefix - self.timing_offset_samples
         return Band(self.num_subcarriers, self.bandwidth_hz, for_echoes)
 
-    def sounding(self, num_nodes: int, seed: int, round: int) -> Sounding:
+    def sounding(
+        self, num_nodes: int, seed: int, round: int, weights: Real | None = None
+    ) -> Sounding:
         """What these radios ask of a channel model in a round. It draws who drops out."""
         budget = self.budget(num_nodes)
         if self.num_subcarriers > 1:
@@ -148,6 +151,7 @@ class Radio:
             self.csi_error,
             available,
             budget,
+            weights,
         )
 
     def budget(self, num_nodes: int) -> LinkBudget:

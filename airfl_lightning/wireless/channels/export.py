@@ -5,9 +5,10 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
 from airfl_lightning.core import limits
+from airfl_lightning.core.arrays import Real
 from airfl_lightning.core.errors import InputError, check_count
 from airfl_lightning.core.files import atomic_write
 from airfl_lightning.core.memory import require_memory
@@ -36,20 +37,24 @@ def export_channels(
     seed: int,
     rounds: int,
     radio: "Radio | None" = None,
+    weights: ArrayLike | None = None,
 ) -> None:
     """Write rounds 1 to `rounds` to an .npz file, atomically. `FromFile(path=file)` replays it.
 
     With a run's `radio` it holds the subcarriers, and a surface as that run steers it.
+    `weights` are the nodes' shares of that run's global gradient, if they are unequal.
     """
     check_export(num_nodes, num_antennas, rounds)
     if radio is not None and radio.num_antennas != num_antennas:
         raise InputError(f"`num_antennas` is {num_antennas}, but {radio.num_antennas} in `radio`.")
+    shares = None if weights is None else _checked_weights(weights, num_nodes, radio)
     model.check(num_nodes, num_antennas, seed, rounds)
 
     def subcarriers(round: int) -> list[Channels]:
         if radio is None:
             return [checked_draw(model, num_nodes, num_antennas, seed, round)]
-        return [known.channels for known in model.sound(radio.sounding(num_nodes, seed, round))]
+        sounding = radio.sounding(num_nodes, seed, round, shares)
+        return [known.channels for known in model.sound(sounding)]
 
     count = len(subcarriers(1))
     check_export(num_nodes, num_antennas, rounds, count)
@@ -65,6 +70,15 @@ def export_channels(
     recording[_FORMAT_VARIABLE] = _FLAT if count == 1 else _BROADBAND
     with atomic_write(Path(file).expanduser()) as stream:
         np.savez_compressed(stream, **recording)
+
+
+def _checked_weights(weights: ArrayLike, num_nodes: int, radio: "Radio | None") -> Real:
+    if radio is None:
+        raise InputError("`weights` needs the run's `radio`.")
+    shares = np.asarray(weights, np.float64)
+    if shares.shape != (num_nodes,) or not (shares.min() >= 0 and 0 < shares.sum() < np.inf):
+        raise InputError(f"`weights` must be {num_nodes} shares, none negative and not all zero.")
+    return shares
 
 
 def _stored(name: str, subcarriers: list[Channels], count: int) -> Any:

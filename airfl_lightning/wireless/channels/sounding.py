@@ -31,6 +31,7 @@ class Sounding:
         csi_error: The variance of an estimate's error, relative to the path gain.
         available: Which nodes can send, `[K]`.
         budget: The powers. Like `available`, it concerns only a model that steers its channels.
+        weights: The nodes' shares of the global gradient, `[K]`, for such a model. None if equal.
     """
 
     num_nodes: int
@@ -41,6 +42,7 @@ class Sounding:
     csi_error: float
     available: Mask
     budget: "LinkBudget"
+    weights: Real | None = None
 
     def estimate(self, subcarriers: Sequence["Channels"]) -> list[Estimated]:
         """Add independent CN(0, csi_error * path gain) to each entry on each subcarrier.

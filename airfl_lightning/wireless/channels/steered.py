@@ -100,12 +100,10 @@ class Steered(ChannelModel):
     def sound(self, sounding: Sounding) -> list[Estimated]:
         seed, round, budget = sounding.seed, sounding.round, sounding.budget
         scene = self.scene(sounding.num_nodes, sounding.num_antennas, seed, round)
-        # With no one to hear, any phases do.
-        senders = sounding.available | ~sounding.available.any()
         # As for the downlink's beam, a noiseless node counts as a very quiet one.
         noise = budget.node_noise
         noise = np.where(noise > 0, noise, 1e-8 * noise[noise > 0].min(initial=1))
-        uplink, downlink = np.sqrt(budget.node_power) * senders, noise**-0.5
+        uplink, downlink = _uplink_strengths(sounding), noise**-0.5
         return [self._steer(scene, seed, round, sounding.csi_error, uplink, downlink)]
 
     def _steer(
@@ -146,3 +144,13 @@ class Steered(ChannelModel):
                 "modulus at most 1, such as exp(1j * angles)."
             )
         return phases if self._bits is None else rounded(phases, self._bits)
+
+
+def _uplink_strengths(sounding: Sounding) -> Real:
+    """`sqrt(P_k) / w_k`, as for the uplink's beam; zero for a node that sends nothing."""
+    shares = np.ones(sounding.num_nodes) if sounding.weights is None else sounding.weights
+    senders = sounding.available & (shares > 0)
+    if not senders.any():  # With no one to hear, any phases do.
+        senders = shares > 0
+    amplitudes = np.sqrt(sounding.budget.node_power)
+    return np.divide(amplitudes, shares / shares.max(), out=np.zeros(len(shares)), where=senders)

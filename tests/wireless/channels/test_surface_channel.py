@@ -92,6 +92,32 @@ def test_the_rule_sees_those_who_take_part_by_their_strength():
     assert draw_link(Radio(csi_error=0.1), model, 4, 0, 1).channels.reciprocal
 
 
+def test_the_rule_sees_each_node_divided_by_its_share():
+    model, shares = Surface(5, spy := Spy()), np.array([0.1, 0.4, 0, 0.5])
+    model.sound(Radio(node_power_dbw=[0, 0, 0, -20]).sounding(4, 0, 1, shares))
+    (up, down), scene = spy.seen, model.scene(4, 4, 0, 1)
+    np.testing.assert_allclose(up[0], scene.uplink.direct[[0, 1, 3]] * [[1], [0.25], [0.02]])
+    np.testing.assert_allclose(down[0], scene.downlink.direct)
+
+
+def test_phases_for_the_shares_lower_the_error_and_equal_shares_change_no_bit(tmp_path):
+    model, radio = Surface(20), Radio(2, node_power_dbw=[0, -1, -2, 0, -1, -2])
+    shares = np.array([10, 1, 1, 10, 1, 1]) / 24
+
+    def uplink(weights):
+        return model.sound(radio.sounding(6, 0, 1, weights))[0].channels.uplink
+
+    strength = (np.sqrt(radio.budget(6).node_power) / shares)[:, None]
+    aware, blind = (max_min_beamformer(strength * uplink(w)).gain for w in (shares, None))
+    assert aware > 1.3 * blind
+    assert (uplink(np.full(6, 1 / 6)) == uplink(None)).all()
+    export_channels(model, file := tmp_path / "h.npz", 6, 2, 0, 1, radio, shares)
+    assert (FromFile(file).draw(6, 2, 0, 1).uplink == uplink(shares)).all()
+    for arguments in [(None, shares), (radio, shares[1:]), (radio, -shares), (radio, 0 * shares)]:
+        with pytest.raises(InputError, match="`weights`"):
+            export_channels(model, file, 6, 2, 0, 1, *arguments)
+
+
 def test_the_shipped_config_has_the_published_gains():
     given = read_config(Path(__file__).parents[3] / "configs/channels/surface.yaml")
     options = resolve(
