@@ -1,14 +1,12 @@
 """The entry point: check and normalise the channels, run a solver, certify its answer."""
 
 from dataclasses import dataclass
-from functools import partial
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from airfl_lightning.core.errors import InputError, check_choice
-from airfl_lightning.core.lockstep import together
 from airfl_lightning.wireless.beamforming.dc import DC
 from airfl_lightning.wireless.beamforming.eigen import Eigen
 from airfl_lightning.wireless.beamforming.exact import Exact
@@ -69,21 +67,6 @@ def max_min_beamformer(channels: ArrayLike, solver: str | Solver = "sca") -> Bea
     if not isinstance(solver, Solver):
         check_choice("solver", solver, SOLVERS)
     given = _checked(channels)
-    if given.ndim == 3:
-        return _solve(solver, given)
-    # What a round's subcarriers ask for is solved as one batch.
-    group = (solver if isinstance(solver, str) else id(solver), given.shape)
-    return together(partial(_solve_each, solver), given, group)
-
-
-def _solve_each(solver: str | Solver, cases: list[Complex]) -> list[Beam]:
-    if len(cases) == 1:
-        return [_solve(solver, cases[0])]
-    beams = _solve(solver, np.stack(cases))
-    return list(map(Beam, beams.vector, beams.gain.tolist(), beams.upper_bound.tolist()))
-
-
-def _solve(solver: str | Solver, given: Complex) -> Beam:
     solver = solver if isinstance(solver, Solver) else SOLVERS[solver]()
     weakest_power = _weakest_power(given)
     parts = given.reshape(-1, *given.shape[-2:]).view(np.float64)

@@ -24,7 +24,8 @@ class Solver(ABC):
     def __init_subclass__(cls) -> None:
         super().__init_subclass__()
         # A new `solve` must not be bypassed by the compiled batch loop of a parent.
-        if "solve" in vars(cls) and "_solve_batch" not in vars(cls):
+        nearest = next(c for c in cls.__mro__ if vars(c).keys() & {"solve", "_solve_batch"})
+        if "_solve_batch" not in vars(nearest):
             cls._solve_batch = Solver._solve_batch  # type: ignore[method-assign]
 
     @abstractmethod

@@ -2,7 +2,6 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from contextlib import nullcontext
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -12,7 +11,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from airfl_lightning.core import limits
 from airfl_lightning.core.errors import InputError
-from airfl_lightning.core.seeding import is_built_in, seeded_globals
+from airfl_lightning.core.seeding import seeded_globals
 from airfl_lightning.wireless.channels.band import Band
 from airfl_lightning.wireless.channels.sounding import Estimated, Sounding
 
@@ -164,7 +163,7 @@ def checked_subcarriers(
     """`checked_draw` for each subcarrier, or for one if the band is flat."""
     size, count = (num_nodes, num_antennas), band.num_subcarriers
     check_size(*size, count)
-    with nullcontext() if is_built_in(model) else seeded_globals(seed, round):
+    with seeded_globals(seed, round):
         if count == 1:
             subcarriers: Sequence[Channels] = [model.draw(*size, seed, round)]
         else:

@@ -8,7 +8,6 @@ from numpy.typing import NDArray
 
 from airfl_lightning.core.errors import InputError, check_choice, check_count, check_number
 from airfl_lightning.core.randomness import Stream, complex_normal, generator
-from airfl_lightning.core.seeding import is_built_in
 from airfl_lightning.wireless.channels.base import ChannelModel, Channels, check_size
 from airfl_lightning.wireless.channels.geometry import (
     AXES,
@@ -16,6 +15,8 @@ from airfl_lightning.wireless.channels.geometry import (
     PAPER_SERVER_POSITION,
     Geometry,
 )
+
+_DRAWING_METHODS = ("draw", "draw_subcarriers", "sound", "taps")
 
 
 class _Placement(NamedTuple):
@@ -140,7 +141,14 @@ class Rician(ChannelModel):
 
     @property
     def is_rayleigh(self) -> bool:
-        return is_built_in(self) and self._k_factor == self._correlation == 0
+        return self._is_rayleigh_as_drawn_by(Rician)
+
+    def _is_rayleigh_as_drawn_by(self, parent: type) -> bool:
+        """Of a subclass that draws in its own way, the options say nothing."""
+        for name in _DRAWING_METHODS:
+            if getattr(type(self), name, None) is not getattr(parent, name, None):
+                return False
+        return self._k_factor == self._correlation == 0
 
     def _placed(self, *key: int) -> _Placement:
         if self._placement is None or self._placement.key != key:

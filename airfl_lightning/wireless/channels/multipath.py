@@ -88,6 +88,10 @@ class Multipath(Rician):
             self._geometry.server_position,
         )
 
+    @property
+    def is_rayleigh(self) -> bool:
+        return self._is_rayleigh_as_drawn_by(Multipath)
+
     def _powers(self, band: Band) -> Real:
         spread, name = self._spread, f"`delay_spread_samples` {self._spread:g}"
         if self._spread_ns is not None:

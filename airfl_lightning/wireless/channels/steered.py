@@ -1,7 +1,6 @@
 """Channels that are final only once a surface's phases are chosen."""
 
 from abc import abstractmethod
-from contextlib import nullcontext
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -10,7 +9,7 @@ import numpy as np
 from airfl_lightning.core.arrays import Complex, Real
 from airfl_lightning.core.errors import InputError, check_count, check_number
 from airfl_lightning.core.randomness import Stream, complex_normal, generator
-from airfl_lightning.core.seeding import is_built_in, seeded_globals
+from airfl_lightning.core.seeding import seeded_globals
 from airfl_lightning.wireless.channels.base import ChannelModel, Channels
 from airfl_lightning.wireless.channels.phases import (
     MaxMinPhases,
@@ -84,10 +83,6 @@ class Steered(ChannelModel):
             check_number("phase_bits", phase_bits, at_most=_MOST_BITS)
         self._rule, self._bits = phase_rule(phases), phase_bits
 
-    @property
-    def is_rayleigh(self) -> bool:
-        return False
-
     @abstractmethod
     def scene(self, num_nodes: int, num_antennas: int, seed: int, round: int) -> Scene:
         """The three links of both directions. As with `draw`, only the arguments may matter."""
@@ -99,7 +94,8 @@ class Steered(ChannelModel):
 
     def sound(self, sounding: Sounding) -> list[Estimated]:
         seed, round, budget = sounding.seed, sounding.round, sounding.budget
-        scene = self.scene(sounding.num_nodes, sounding.num_antennas, seed, round)
+        with seeded_globals(seed, round):
+            scene = self.scene(sounding.num_nodes, sounding.num_antennas, seed, round)
         # As for the downlink's beam, a noiseless node counts as a very quiet one.
         noise = budget.node_noise
         noise = np.where(noise > 0, noise, 1e-8 * noise[noise > 0].min(initial=1))
@@ -134,7 +130,7 @@ class Steered(ChannelModel):
             (weights[:, None] * link)[weights > 0] for link in (known.direct, known.node_to_surface)
         )
         rng, elements = generator(seed, Stream.SURFACE_PHASES, *address), to_surface.shape[1]
-        with nullcontext() if is_built_in(self._rule) else seeded_globals(seed, *address):
+        with seeded_globals(seed, *address):
             chosen = self._rule.choose(direct, known.surface_to_server.copy(), to_surface, rng)
         phases = np.asarray(chosen)
         is_vector = phases.shape == (elements,) and phases.dtype.kind in "iufc"
