@@ -17,6 +17,7 @@ from torch import Tensor
 from airfl_lightning.core.errors import InputError, SimulationError
 from airfl_lightning.core.files import atomic_write
 from airfl_lightning.core.sharding import NodeShard
+from airfl_lightning.run.migrations import current_checkpoint
 
 FORMAT_VERSION = 1
 _KEPT = 2
@@ -99,7 +100,7 @@ def save_checkpoint(
 
 def open_checkpoint(file: Path, verify: bool = True) -> Checkpoint:
     """Open one checkpoint and its parts."""
-    common = _read(file, verify)
+    common = current_checkpoint(_read(file, verify))
     names = [_part_name(common["round"], r, common["ranks"]) for r in range(1, common["ranks"])]
     return Checkpoint(file, common, [common, *(_read(file.with_name(n), verify) for n in names)])
 

@@ -27,6 +27,7 @@ from airfl_lightning.options import (
 from airfl_lightning.options.python_object import as_text
 from airfl_lightning.options.sections import owner, target
 from airfl_lightning.options.signatures import signature
+from airfl_lightning.run.migrations import current_summary
 
 DEFAULT_PARENT = Path("runs")
 #: Options that leave every simulated value as it is, so that a resumed run may change them.
@@ -96,7 +97,7 @@ class RunFolder:
     def read_summary(self) -> dict[str, Any] | None:
         """The result of the latest launch, unless that was killed or is still running."""
         with suppress(OSError, ValueError):
-            return dict(json.loads(self.summary.read_bytes()))
+            return current_summary(dict(json.loads(self.summary.read_bytes())))
         return None
 
     def exported_rounds(self) -> int | None:

@@ -10,6 +10,7 @@ from pytorch_lightning.callbacks import Checkpoint, Timer
 
 from airfl_lightning.learning import ReplicaTester
 from airfl_lightning.run.checkpoint_files import save_checkpoint
+from airfl_lightning.run.corrections import REVISION
 from airfl_lightning.run.device import device_name
 from airfl_lightning.run.experiment import Experiment
 from airfl_lightning.run.folder import RunFolder, stored_options
@@ -99,6 +100,7 @@ class RoundKeeper(Checkpoint):
                 "input_shape": list(data.input_shape),
                 "num_outputs": int(data.num_outputs),
                 "fingerprints": experiment.fingerprints,
+                "results_revision": REVISION,
                 "options": stored_options(experiment.options),
                 "accepted_edits": experiment.accepted_edits,
                 "device": device_name(experiment.layout),

@@ -9,6 +9,7 @@ from airfl_lightning.core.errors import InputError
 from airfl_lightning.options import Options
 from airfl_lightning.options.fingerprints import changed
 from airfl_lightning.run.checkpoint_files import Checkpoint, newest_checkpoint
+from airfl_lightning.run.corrections import corrections_of
 from airfl_lightning.run.device import CPU, device_name
 from airfl_lightning.run.experiment import Experiment
 from airfl_lightning.run.folder import RunFolder, resumed_options
@@ -33,6 +34,8 @@ class Resumption:
 
     def begin(self, experiment: Experiment) -> list[dict[str, Any]]:
         """Refuse other data or code, or else tidy the folder. Returns the accepted edits."""
+        if self.checkpoint:
+            self._require_same_results(self.checkpoint, experiment)
         edits = self._accepted_edits(self.checkpoint, experiment) if self.checkpoint else []
         if self.checkpoint and self.checkpoint.round > experiment.settings.rounds:
             raise InputError(
@@ -49,6 +52,15 @@ class Resumption:
         if self.checkpoint is None:
             self.say("There is no checkpoint to continue from, so the run starts again at round 1.")
         return edits
+
+    def _require_same_results(self, checkpoint: Checkpoint, experiment: Experiment) -> None:
+        made_with = checkpoint.common["results_revision"]
+        missed = [words for since, words in corrections_of(experiment).items() if since > made_with]
+        if missed:
+            raise InputError(
+                f"--resume cannot continue {self.folder.path}: it was made before a correction "
+                f"that changes its numbers: {'; '.join(missed)}. Run it again in another --out."
+            )
 
     def _require_same_kind_of_device(self, checkpoint: Checkpoint, experiment: Experiment) -> None:
         # Earlier releases named the device in the summary only.

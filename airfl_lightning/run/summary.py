@@ -11,6 +11,7 @@ from typing import Any
 
 from airfl_lightning import __version__
 from airfl_lightning.options import python_objects, replay_notice, with_flags
+from airfl_lightning.run.corrections import REVISION
 from airfl_lightning.run.device import device_name, kernel_notice
 from airfl_lightning.run.experiment import Experiment
 from airfl_lightning.run.folder import RunFolder
@@ -52,6 +53,7 @@ def summarise(
         "is_sample": data.is_sample,
         "label_counts": None if data.label_counts is None else data.label_counts.tolist(),
         "fingerprints": experiment.fingerprints,
+        "results_revision": REVISION,
         "accepted_edits": experiment.accepted_edits,
         "device": device_name(layout),
         "ranks": layout.world_size,

@@ -1,0 +1,40 @@
+"""Fixes that change some runs' numbers. A run made before one is never continued after it.
+
+Checkpoints and summaries record `REVISION`, the number of corrections that they were made with.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:  # A study of draws records the revision, and must not wait for Lightning.
+    from airfl_lightning.run.experiment import Experiment
+
+
+@dataclass(frozen=True)
+class Correction:
+    """One fix.
+
+    Attributes:
+        name: A few words, as in the changelog.
+        reason: What was wrong before, as a clause without a full stop.
+        applies: Whether a run's numbers differ from those it had before.
+    """
+
+    name: str
+    reason: str
+    applies: Callable[["Experiment"], bool]
+
+
+#: Oldest first. Only ever append, since stored runs count them.
+CORRECTIONS: list[Correction] = []
+REVISION = len(CORRECTIONS)
+
+
+def corrections_of(experiment: "Experiment") -> dict[int, str]:
+    """The corrections that apply to a run, in words, by the first revision that has each."""
+    return {
+        revision: f"{correction.name} ({correction.reason})"
+        for revision, correction in enumerate(CORRECTIONS, start=1)
+        if correction.applies(experiment)
+    }

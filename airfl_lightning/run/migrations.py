@@ -1,0 +1,13 @@
+"""Bringing a checkpoint or a summary from an earlier release to today's form, as it is read."""
+
+from typing import Any
+
+
+def current_checkpoint(stored: dict[str, Any]) -> dict[str, Any]:
+    """A checkpoint's main file, with the keys that earlier releases did not write."""
+    return {"results_revision": 0} | stored
+
+
+def current_summary(stored: dict[str, Any]) -> dict[str, Any]:
+    """A summary, with the keys that earlier releases did not write."""
+    return {"results_revision": 0} | stored
