@@ -65,9 +65,19 @@ class BroadbandLink(Link):
         return f"BroadbandLink({len(self.bands)} subcarriers)"
 
 
-def draw_link(radio: Radio, model: ChannelModel, num_nodes: int, seed: int, round: int) -> Link:
-    """Draw a round's channels and impairments. A flat band's subcarriers are one and the same."""
-    sounding = radio.sounding(num_nodes, seed, round)
+def draw_link(
+    radio: Radio,
+    model: ChannelModel,
+    num_nodes: int,
+    seed: int,
+    round: int,
+    weights: NDArray[np.float64] | None = None,
+) -> Link:
+    """Draw a round's channels and impairments. A flat band's subcarriers are one and the same.
+
+    `weights` are the nodes' shares of the global gradient, by which a surface is steered.
+    """
+    sounding = radio.sounding(num_nodes, seed, round, weights)
     known = model.sound(sounding)
     true = desynchronised([estimated.channels for estimated in known], radio, seed, round)
     shared = sounding.available, sounding.budget, radio.csi_error, model.is_rayleigh
