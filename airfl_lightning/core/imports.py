@@ -5,7 +5,8 @@ import importlib
 import importlib.util
 import os
 import sys
-from importlib.machinery import ModuleSpec
+from contextlib import suppress
+from importlib.machinery import ModuleSpec, PathFinder
 from pathlib import Path
 from types import ModuleType
 from typing import Any
@@ -15,16 +16,16 @@ from airfl_lightning.core.memory import ran_out_of_memory
 
 #: Begins the name of every module that was loaded as `file.py`.
 FILE_MODULE_PREFIX = "airfl_user_"
-_first_seen: dict[str, tuple[ModuleSpec, bytes]] = {}
+_first_seen: dict[str, tuple[ModuleSpec | None, bytes]] = {}
 
 
 def import_object(option: str, path: str) -> Any:
     """Import what `path` names, or say why `option` cannot be obeyed."""
-    module_name, _, name = path.rpartition(":" if ":" in path else ".")
+    module_name, name = split_path(path)
     if not module_name or not name:
         raise InputError(f"{option} {path}: expected module.Name or file.py:Name.")
     try:
-        module = _import_file(module_name) if module_name.endswith(".py") else _import(module_name)
+        module = import_module(module_name)
         if hasattr(module, name):
             return getattr(module, name)
     except Exception as error:  # The user's module can fail in any way.
@@ -32,6 +33,31 @@ def import_object(option: str, path: str) -> Any:
             raise
         raise InputError(f"{option} {path}: {type(error).__name__}: {error}") from error
     raise InputError(f"{option} {path}: {module_name} has no {name}.")
+
+
+def split_path(path: str) -> tuple[str, str]:
+    """An import path's module or file, and the name in it."""
+    module_name, _, name = path.rpartition(":" if ":" in path else ".")
+    return module_name, name
+
+
+def import_module(name: str) -> ModuleType:
+    """A module by its name, or a `file.py` as it now stands."""
+    _forget_reloaded()
+    if name.endswith(".py"):
+        return _import_file(name)
+    # An installed command, unlike a script, does not look in the working folder.
+    if (folder := str(Path.cwd())) not in sys.path:
+        sys.path.append(folder)
+    module = importlib.import_module(name)
+    is_users = name != "__main__" and not name.startswith("airfl_lightning.")
+    # Python keeps a module's old code after an edit, which the run would then misreport.
+    if is_users and loaded_source(name) != source_of(module.__spec__):
+        raise ImportError(
+            f"{module.__file__} has changed since it was imported. Reload it, restart Python, or "
+            "name it as file.py:Name, which always gives the current code."
+        )
+    return module
 
 
 def anchored(path: str) -> str:
@@ -66,39 +92,56 @@ def import_path(code: Any) -> str | None:
 def is_installed(code: Any) -> bool:
     """Whether a class or function belongs to Python, to a library or to this package."""
     module = str(getattr(code, "__globals__", {}).get("__name__", code.__module__))
-    if module.partition(".")[0] in {*sys.stdlib_module_names, "airfl_lightning"} - {"__main__"}:
-        return True
-    folders = set(Path(getattr(sys.modules.get(module), "__file__", None) or "").parts)
-    return module != "__main__" and bool(folders & {"site-packages", "dist-packages"})
+    file = getattr(sys.modules.get(module), "__file__", None)
+    return module != "__main__" and _is_library(module, file)
 
 
-def _import(module_name: str) -> ModuleType:
-    # An installed command, unlike a script, does not look in the working folder.
-    if (folder := str(Path.cwd())) not in sys.path:
-        sys.path.append(folder)
-    module = importlib.import_module(module_name)
-    if module_name != "__main__" and not module_name.startswith("airfl_lightning."):
-        _require_current(module)
-    return module
+def own_module(name: str) -> ModuleSpec | None:
+    """Where a module of the user's own is, found without running it. None if it is installed."""
+    parent, _, last = name.rpartition(".")
+    if name in sys.modules:
+        spec = getattr(sys.modules[name], "__spec__", None)
+    elif not parent:
+        spec = importlib.util.find_spec(name)
+    elif (package := own_module(parent)) and package.submodule_search_locations:
+        spec = PathFinder.find_spec(last, list(package.submodule_search_locations))
+    else:
+        return None
+    if spec is None:
+        return None
+    place = spec.origin or next(iter(spec.submodule_search_locations or ()), None)
+    return None if _is_library(name, place) else spec
 
 
-def _require_current(module: ModuleType) -> None:
-    """Python keeps a module's old code after an edit, which the run would then misreport."""
-    spec = module.__spec__
-    if spec is None or not (spec.origin or "").endswith(".py") or not spec.has_location:
-        return
-    try:
-        source = Path(str(spec.origin)).read_bytes()
-    except OSError:
-        return
-    first_spec, first_source = _first_seen.setdefault(module.__name__, (spec, source))
-    if first_spec is not spec:  # A reload gives the module a new spec.
-        _first_seen[module.__name__] = spec, source
-    elif first_source != source:
-        raise ImportError(
-            f"{spec.origin} has changed since it was imported. Reload it, restart Python, or "
-            "name it as file.py:Name, which always gives the current code."
-        )
+def source_of(spec: ModuleSpec | None) -> bytes:
+    """What a module's Python file now holds; nothing if it has none."""
+    if spec and spec.has_location and str(spec.origin).endswith(".py"):
+        with suppress(OSError):
+            return Path(str(spec.origin)).read_bytes()
+    return b""
+
+
+def loaded_source(name: str) -> bytes:
+    """What an imported module's file held when this was first asked since its import or reload."""
+    _forget_reloaded()
+    spec = sys.modules[name].__spec__
+    if name not in _first_seen:
+        _first_seen[name] = spec, source_of(spec)
+    return _first_seen[name][1]
+
+
+def _is_library(module: str, file: str | None) -> bool:
+    is_known = module.partition(".")[0] in {*sys.stdlib_module_names, "airfl_lightning"}
+    return is_known or bool({"site-packages", "dist-packages"} & set(Path(file or "").parts))
+
+
+def _forget_reloaded() -> None:
+    """A reload gives a module a new spec. A `file.py` that imported from it must then run again."""
+    for name, (spec, _) in list(_first_seen.items()):
+        if getattr(sys.modules.get(name), "__spec__", None) is not spec:
+            del _first_seen[name]
+            for file in [key for key in sys.modules if key.startswith(FILE_MODULE_PREFIX)]:
+                del sys.modules[file]
 
 
 def _import_file(file: str) -> ModuleType:

@@ -1,34 +1,59 @@
-"""Checksums of what options only name: data, channel files and the user's own code.
-
-One that covers code reads `USED:FILE:CONTENTS`. Older folders have `FILE` and `CONTENTS` joined.
-"""
+"""Checksums of what options only name: data, channel files and the user's own code."""
 
 import hashlib
+import inspect
 import re
 from collections.abc import Iterator, Mapping
-from typing import Any, Literal
+from typing import Any, Literal, NamedTuple, Self
 
 from airfl_lightning.core.errors import InputError
-from airfl_lightning.core.imports import import_object
+from airfl_lightning.core.imports import import_module, import_object, split_path
+from airfl_lightning.options.imported_code import reached_checksums
 from airfl_lightning.options.python_object import NAMING_CODE, PythonObject
+from airfl_lightning.options.sections import PLUGINS
 from airfl_lightning.options.source_checksum import source_checksums
 
-_WITH_CODE = re.compile(r"([0-9a-f]{16}):([0-9a-f]*):(.*)", re.DOTALL)
+_WITH_CODE = re.compile(r"([0-9a-f]{16}|(?=\+))(?:\+([0-9a-f]{16}))?:([0-9a-f]*):(.*)", re.DOTALL)
 _IMPORT_PATH = re.compile(r".+\.py:\w+|(?!\d)\w+([.:](?!\d)\w+)+")
 # A data set's contents are checked instead, and the others change no result.
 _CODE_IS_IRRELEVANT = ("data.dataset", "data.dataset_args", "data.dir", "out", "trainer.logger")
+
+
+class _Fingerprint(NamedTuple):
+    """One option's checksums. As text it is `USED+REACHED:FILE:CONTENTS`, or only `CONTENTS`.
+
+    Attributes:
+        used: Of a class or function, with what it uses in its own file.
+        reached: Of what it uses in the user's other files.
+        file: Of its whole file, which is all that the oldest folders have.
+        contents: Of the data or the channels.
+    """
+
+    used: str = ""
+    reached: str = ""
+    file: str = ""
+    contents: str = ""
+
+    @classmethod
+    def read(cls, text: str) -> Self:
+        parts = _WITH_CODE.fullmatch(text)
+        return cls(*parts.groups("")) if parts else cls(contents=text)
+
+    def __str__(self) -> str:
+        code = self.used + (self.reached and f"+{self.reached}")
+        return f"{code}:{self.file}:{self.contents}" if code else self.contents
 
 
 def fingerprints(options: Mapping[str, Any], contents: Mapping[str, str]) -> dict[str, str]:
     """By option, checksums of the given `contents` and of users' code. Compare with `changed`."""
     found = {name: checksum for name, checksum in contents.items() if checksum}
     for name in [name for name in options if name not in _CODE_IS_IRRELEVANT]:
-        if checksums := list(_code_in(name, options[name])):
-            used, file = checksums[0]
-            if len(checksums) > 1:
-                joined = "".join(used for used, _ in checksums)
-                used, file = hashlib.sha256(joined.encode()).hexdigest()[:16], ""
-            found[name] = f"{used}:{file}:{found.get(name, '')}"
+        parts = list(_code_in(name, options[name]))
+        used = _joined([part.used for part in parts if part.used])
+        reached = _joined([part.reached for part in parts if part.reached])
+        file = next((part.file for part in parts if part.used == used), "")
+        if used or reached:
+            found[name] = str(_Fingerprint(used, reached, file, found.get(name, "")))
     return found
 
 
@@ -37,31 +62,32 @@ def changed(
 ) -> dict[str, Literal["code", "contents"]]:
     """The options whose fingerprints differ, and in what. Changed contents come before code."""
     changes: dict[str, Literal["code", "contents"]] = {}
-    for name, now in current.items():
-        was = stored.get(name, now)  # Not every release recorded every option.
-        new, old = _WITH_CODE.fullmatch(now), _WITH_CODE.fullmatch(was)
-        used, file, contents = new.groups() if new else ("", "", now)
-        if old:
-            same_code, same_contents = old[1] == used, old[3] == contents
-        else:
-            same_code = was in (file + contents, contents)
-            same_contents = same_code or (bool(new) and was[16:] == contents)
-        if not (same_code and same_contents):
-            changes[name] = "code" if same_contents else "contents"
+    for name, text in current.items():
+        now = _Fingerprint.read(text)
+        was = _migrated(stored.get(name), now)
+        if was.contents != now.contents:
+            changes[name] = "contents"
+        elif (was.used, was.reached) != (now.used, now.reached):
+            changes[name] = "code"
     return changes
 
 
-def _code_in(option: str, value: Any) -> Iterator[tuple[str, str]]:
-    from airfl_lightning.options.sections import PLUGINS
+def _migrated(stored: str | None, now: _Fingerprint) -> _Fingerprint:
+    """A stored fingerprint in today's form. What its release did not record counts as unchanged."""
+    if stored is None or stored in (now.contents, now.file + now.contents):
+        return now
+    was = _Fingerprint.read(stored)
+    if now.used and not (was.used or was.reached):  # FILE and CONTENTS, joined.
+        return _Fingerprint(file=stored[:16], contents=stored[16:])
+    return was._replace(reached=was.reached or now.reached)
 
-    if isinstance(value, list):
-        for item in value:
-            yield from _code_in(option, item)
-    elif isinstance(value, dict):
-        for item in value.values():
+
+def _code_in(option: str, value: Any) -> Iterator[_Fingerprint]:
+    if isinstance(value, list | dict):
+        for item in value.values() if isinstance(value, dict) else value:
             yield from _code_in(option, item)
     elif isinstance(value, PythonObject):
-        yield value.code, ""
+        yield _Fingerprint(value.code, value.reached)
     elif (
         isinstance(value, str)
         and (option in PLUGINS or option in NAMING_CODE or ".py:" in value)
@@ -69,10 +95,21 @@ def _code_in(option: str, value: Any) -> Iterator[tuple[str, str]]:
         and not value.startswith("airfl_lightning.")
     ):
         try:
-            checksums = source_checksums(import_object(f"--{option}", value))
+            code = import_object(f"--{option}", value)
         except InputError:
             if option in PLUGINS:
                 raise
             return  # Only text that looks like a path.
-        if checksums:
-            yield checksums
+        used, file = source_checksums(code) or ("", "")
+        module_name, name = split_path(value)
+        module = import_module(module_name).__name__
+        reached = reached_checksums(module, name)
+        # The named file may only import the code, or have a library make it.
+        is_defined_there = used and inspect.unwrap(code).__module__ == module
+        yield _Fingerprint(used, _joined(reached[1:] if is_defined_there else reached), file)
+
+
+def _joined(checksums: list[str]) -> str:
+    if len(checksums) > 1:
+        return hashlib.sha256("".join(checksums).encode()).hexdigest()[:16]
+    return "".join(checksums)

@@ -9,32 +9,39 @@ import hashlib
 import inspect
 import sys
 from collections.abc import Iterator
-from functools import cached_property
+from functools import cached_property, reduce
 from types import CodeType, FunctionType, MappingProxyType, ModuleType
 from typing import Any
 
 from airfl_lightning.core.imports import import_path, is_installed
+from airfl_lightning.options.imported_code import package_checksums, reached_checksums
 from airfl_lightning.options.source_checksum import source_checksums
 
 _BOOKKEEPING = {
     *("__dict__", "__weakref__", "__module__", "__doc__", "__slotnames__", "__firstlineno__"),
     *("__annotations__", "__abstractmethods__", "__orig_bases__", "_abc_impl"),
 }
+_MADE_AT_RUN_TIME = 1 << 9  # Py_TPFLAGS_HEAPTYPE
 
 
-def object_checksums(value: Any) -> tuple[str, str]:
-    """Of what `value` holds, and of the user's code that it can run."""
-    code = _Checksum(None)
-    state = _Checksum(code)
+def object_checksums(value: Any) -> tuple[str, str, str]:
+    """Of what `value` holds, of the user's code that it can run, and of what that code reaches.
+
+    The last is empty unless the code imports other files of the user's, or a library has made or
+    wrapped it. Stored runs pin the first two.
+    """
+    reached = _Checksum()
+    code = _Checksum(reached=reached)
+    state = _Checksum(code, reached)
     state.add(value)
-    return state.text(), code.text()
+    return state.text(), code.text(), "" if reached.text() == _Checksum().text() else reached.text()
 
 
 class _Checksum:
     """Takes the names of classes and functions, and passes their bodies on to `code`."""
 
-    def __init__(self, code: "_Checksum | None") -> None:
-        self._code = code or self
+    def __init__(self, code: "_Checksum | None" = None, reached: "_Checksum | None" = None) -> None:
+        self._code, self._reached = code or self, reached or self
         self._hash = hashlib.sha256()
         # Holds each object too, so that its id is not given to another.
         self._seen: dict[int, tuple[int, Any]] = {}
@@ -62,15 +69,20 @@ class _Checksum:
             self._add_code(value)
         elif isinstance(value, ModuleType):
             self.add(value.__name__)
+            self._reached.add(*package_checksums(value.__name__))
         elif isinstance(value, CodeType):
             steps = [(step.opname, step.argval) for step in dis.get_instructions(value)]
             self.add(value.co_varnames, *(step for step in steps if step[0] != "NOP"))
+            for module in (name for step, name in steps if step == "IMPORT_NAME" and name):
+                self._reached.add(*package_checksums(module))
         elif type(value) is list:
             self.add("list", tuple(value))
         elif type(value) in (dict, MappingProxyType):
             self.add("dict", tuple(value.items()))
         elif isinstance(value, set | frozenset):
-            self.add("set", tuple(sorted(object_checksums(item) for item in value)))
+            items = sorted(map(object_checksums, value))
+            self.add("set", tuple((state, code) for state, code, _ in items))
+            self._reached.add(*(reached for *_, reached in items if reached))
         elif isinstance(value, staticmethod | classmethod):
             self.add(type(value), value.__func__)
         elif isinstance(value, property):
@@ -92,11 +104,27 @@ class _Checksum:
         self.add(code.__qualname__)
         if "<" not in code.__qualname__ and is_installed(code):
             self.add(code.__module__)
+            self._reached.add(*_users_part(code))
         elif import_path(code):
             self._code.add(source_checksums(code))
+            self._reached.add(*reached_checksums(code.__module__, code.__qualname__)[1:])
         else:
             # Two lambdas, or two classes from one factory, differ in nothing but their bodies.
             (self if "<" in code.__qualname__ else self._code).add(*_body(code))
+
+
+def _users_part(code: Any) -> Iterator[Any]:
+    """What a user may have put into code that seems installed.
+
+    A class made by `type("Mine", (Codec,), {...})` says that its module is `abc`.
+    """
+    if not inspect.isclass(code):
+        yield from [code.__wrapped__] if hasattr(code, "__wrapped__") else ()
+    elif code.__flags__ & _MADE_AT_RUN_TIME:
+        path = code.__qualname__.split(".")
+        module: Any = sys.modules.get(code.__module__)
+        if reduce(lambda owner, name: getattr(owner, name, None), path, module) is not code:
+            yield from _body(code)
 
 
 def _body(code: Any) -> Iterator[Any]:

@@ -15,6 +15,7 @@ from typing import Any, Self
 from airfl_lightning.core.errors import InputError
 from airfl_lightning.core.imports import FILE_MODULE_PREFIX
 from airfl_lightning.core.memory import ran_out_of_memory
+from airfl_lightning.options.object_checksum import object_checksums
 
 #: Options besides the plug-ins that take the import path of a class or function.
 NAMING_CODE = (
@@ -34,11 +35,13 @@ class PythonObject(str):
     Attributes:
         name: The name of the class or function.
         code: A checksum of the user's code behind it.
+        reached: The same of what that code reaches in other files, or empty.
         is_instance: Whether it is neither a class nor a function.
     """
 
     name: str
     code: str
+    reached: str
     is_instance: bool
     _token: str
     _data: bytes
@@ -48,15 +51,13 @@ class PythonObject(str):
     @classmethod
     def of(cls, value: Any) -> Self:
         """Take a copy of `value`, so that neither can change the other."""
-        from airfl_lightning.options.object_checksum import object_checksums
-
         kind = value if isinstance(value, type | FunctionType) else type(value)
         stream, shared = io.BytesIO(), list[Any]([kind])
         try:
             _Copier(stream, shared).dump(value)
-            state, code = ("", "") if _is_logger(value) else object_checksums(value)
+            state, code, reached = ("", "", "") if _is_logger(value) else object_checksums(value)
         except Exception as error:  # Pickling fails in many ways.
-            if ran_out_of_memory(error):
+            if isinstance(error, InputError) or ran_out_of_memory(error):
                 raise
             raise InputError(
                 f"The {kind.__name__} object cannot be copied for the run ({error}). "
@@ -68,7 +69,7 @@ class PythonObject(str):
         detail = f" {state[:12]}" if state and not is_named else ""
         self = cls(f"<python {module}{kind.__name__}{detail}>")
         self.name, self.code, self._token = kind.__name__, code, uuid.uuid4().hex
-        self.is_instance = kind is not value
+        self.is_instance, self.reached = kind is not value, reached
         self._data, self._shared = stream.getvalue(), shared
         _captured_here[self._token] = self
         return self

@@ -4,6 +4,7 @@ import ast
 import hashlib
 import inspect
 from collections.abc import Iterable
+from functools import lru_cache
 from pathlib import Path
 from typing import Any
 
@@ -23,6 +24,29 @@ def source_checksums(code: Any) -> tuple[str, str] | None:
     # Which call of a factory made it, and with what, only the whole file can tell.
     used = tree.body if "<" in name else _statements_used(tree.body, name.partition(".")[0])
     return _checksum(map(_without_docstrings, used)), whole
+
+
+@lru_cache(maxsize=4096)
+def checksum_and_imports(source: bytes, name: str) -> tuple[str, tuple[tuple[str, str], ...]]:
+    """Of what `name` uses in a file, and each module and name that those statements import.
+
+    The name `*` stands for a whole file, and a relative module keeps its dots.
+
+    >>> checksum_and_imports(b"import a, b; from .c import d; e = a.f + d", "e")[1]
+    (('a', '*'), ('.c', 'd'))
+    """
+    try:
+        statements = _statements_used(ast.parse(source).body, name)
+    except (SyntaxError, ValueError):  # Importing it will say so, if that ever happens.
+        return "", ()
+    imports: list[tuple[str, str]] = []
+    for node in (node for statement in statements for node in ast.walk(statement)):
+        if isinstance(node, ast.Import):
+            imports += [(alias.name, "*") for alias in node.names]
+        elif isinstance(node, ast.ImportFrom):
+            module = "." * node.level + (node.module or "")
+            imports += [(module, alias.name) for alias in node.names]
+    return _checksum(map(_without_docstrings, statements)), tuple(imports)
 
 
 def _statements_used(body: list[ast.stmt], root: str) -> list[ast.stmt]:

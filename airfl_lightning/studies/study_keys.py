@@ -102,7 +102,8 @@ def read_lists(where: str, given: Any) -> Lists:
         lists[name] = values = [_by_name(where, name, value) for value in values]
         text, count = Counter(map(value_text, values)).most_common(1)[0]
         if count > 1:
-            raise InputError(f"{where} lists {text} twice for {name}.")
+            advice = " Give each class a name of its own." * text.startswith("<python ")
+            raise InputError(f"{where} lists {text} twice for {name}.{advice}")
     return lists
 
 
