@@ -11,6 +11,7 @@ from airfl_lightning.studies.tables import StudyTables
 from airfl_lightning.studies.trials import over_rounds
 
 _OVER_ROUNDS = ("last", "mean", "median", "min", "max", "sum")
+_AXES = ("--x", "--along", "--across")
 
 
 @dataclass(frozen=True)
@@ -42,23 +43,24 @@ def find_quantity(tables: StudyTables, name: str, flag: str) -> Quantity:
     if not isinstance(name, str):
         raise InputError(f"{flag} must be the name of one column, not {name!r}.")
     columns = list(tables.curves.columns)
-    options = columns[columns.index("variant") : columns.index("seed")]
+    options = varied = columns[columns.index("variant") : columns.index("seed")]
     logged = ["round", *tables.logged]
     how, _, rest = name.partition(":")
     is_stated = name not in logged and how in _OVER_ROUNDS and bool(rest)
     column = rest if is_stated else name
     if column not in logged:
         column = {"airtime": AIRTIME, "draw": "round"}.get(column, column)
-    # A swept `lr` is the option, though a column of that name is logged too.
-    pool = tables.grid if column in logged else options
-    ends = [o for o in pool if column in (o, o.rpartition(".")[2])]
+    if column in logged:
+        # With model.loss swept, `--x loss` means that option, and `--y loss` the test loss.
+        options = tables.grid if flag in _AXES and column != "round" else []
+    ends = [o for o in options if column in (o, o.rpartition(".")[2])]
     if len(ends) == 1 and not is_stated:
         return Quantity(ends[0], ends[0], None)
     if column in logged and tables.curves[column].notna().any():
         if is_stated:
             return Quantity(f"{how}:{column}", column, how)
         return Quantity(column, column, over_rounds(column, tables.trains))
-    known = [*(c for c in logged if tables.curves[c].notna().any()), *options]
+    known = [*(c for c in logged if tables.curves[c].notna().any()), *varied]
     close = ends or difflib.get_close_matches(str(column), known, n=1)
     hint = f" Did you mean {' or '.join(close)}?" if close else ""
     raise InputError(
