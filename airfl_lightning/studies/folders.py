@@ -56,9 +56,11 @@ def read_tables(folder: Path) -> StudyTables:
 
 
 def read_metrics(folder: RunFolder) -> "pd.DataFrame":
-    """A run's rounds so far."""
+    """A run's rounds so far. Refuses a file that has lost some of them."""
     import pandas as pd
 
+    # Read first, since a run that is still going writes its rounds before its summary.
+    reached = (folder.read_summary() or {}).get("round", 0)
     try:
         # A run that is still going, or was killed, may have written half a row.
         whole_rows = folder.metrics.read_bytes().rpartition(b"\n")[0]
@@ -66,6 +68,14 @@ def read_metrics(folder: RunFolder) -> "pd.DataFrame":
         metrics = metrics.astype({"round": int})
     except (OSError, ValueError, KeyError) as error:
         raise InputError(f"{folder.metrics} cannot be read as a run's metrics: {error}") from error
-    if not (metrics["round"] > 0).any():
+    rounds = [round for round in metrics["round"] if round > 0]
+    last = max([reached, *rounds])
+    if not last:
         raise InputError(f"{folder.metrics} has no finished round.")
+    if len(rounds) != last or any(round != place for place, round in enumerate(rounds, 1)):
+        raise InputError(
+            f"{folder.metrics} is damaged: it must have rounds 1 to {last} in order, but has "
+            f"{len(rounds)} whole row(s). Copy it again, or have the run's checkpoint restore it "
+            "with --resume."
+        )
     return metrics

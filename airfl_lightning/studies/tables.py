@@ -107,7 +107,26 @@ def read_study(folder: str | Path) -> StudyTables:
     curves = _read(folder / CURVES_FILE, like=results)
     is_tuned = study.tuned_options and (folder / TUNING_FILE).is_file()
     tuning = _read(folder / TUNING_FILE) if is_tuned else None
-    return StudyTables(study, results, curves, tuning, folder)
+    tables = StudyTables(study, results, curves, tuning, folder)
+    _require_whole(tables, folder)
+    return tables
+
+
+def _require_whole(tables: StudyTables, folder: Path) -> None:
+    """Refuse tables that have lost rows, since the last that is left would pass for a result."""
+    study, results, key = tables.study, tables.results, ["scheme", "seed"]
+    wanted = itertools.product([point.scheme for point in study.points()], study.seeds)
+    for scheme, seed in sorted(set(wanted) - set(results.set_index(key).index)):
+        raise _damaged(folder / RESULTS_FILE, f"it has no row for {scheme}, seed {seed}")
+    counts = tables.curves[tables.curves["round"] > 0].groupby(key).size().to_dict()
+    for trial in results[results["status"] == "finished"].to_dict("records"):
+        count = counts.get((trial["scheme"], trial["seed"]), 0)
+        if not count or count != trial.get("round", count):
+            raise _damaged(folder / CURVES_FILE, f"it has {count} round(s) of {trial['trial']}")
+
+
+def _damaged(file: Path, cause: object) -> InputError:
+    return InputError(f"{file} is damaged ({cause}). Run the sweep again.")
 
 
 def write_tables(
@@ -210,6 +229,10 @@ def _read(file: Path, like: "pd.DataFrame | None" = None) -> "pd.DataFrame":
     is_old = tuple(map(int, pd.__version__.split(".")[:2])) < (3, 1)
     exact = {"float_precision": "round_trip"} if is_old else {}
     try:
+        with file.open("rb") as binary:
+            binary.seek(-1, io.SEEK_END)
+            if binary.read() != b"\n":
+                raise ValueError("its last row is cut short")
         header = list(pd.read_csv(file, nrows=0).columns)
         if file.name == TUNING_FILE:
             labels = [name for name in header if name not in ("score", "winner")]
@@ -225,7 +248,7 @@ def _read(file: Path, like: "pd.DataFrame | None" = None) -> "pd.DataFrame":
             **exact,
         )
     except (OSError, ValueError) as error:
-        raise InputError(f"{file} is damaged ({error}). Run the sweep again.") from error
+        raise _damaged(file, error) from error
     for name in labels:
         column = table[name] = table[name].str.removeprefix("'")
         if name not in _TEXT_COLUMNS and (like is None or like[name].dtype.kind in "if"):
