@@ -127,6 +127,7 @@ def plot(
     lines: str | Sequence[str] | None = None,
     rename: Mapping[str, str] | None = None,
     out: str | Path | None = None,
+    trust_code: bool = False,
 ) -> "Figure | dict[str, Figure]":
     """Draw one matplotlib figure of `y` against `x`, or without them the usual set, by name.
 
@@ -138,8 +139,9 @@ def plot(
         lines: The schemes to show, in order: variants, or values such as `10 dBW`.
         rename: New text for a variant, a value or a whole name.
         out: A folder for each figure's PDF, PNG and CSV. By default nothing is written.
+        trust_code: Run a user's channel class that the folder names, to draw the placement.
     """
-    gallery = draw(folder_of(source), out, x, y, along, lines, rename)
+    gallery = draw(folder_of(source), out, x, y, along, lines, rename, trust_code)
     if gallery.remarks:
         print(*gallery.remarks, sep="\n")
     return gallery.figures if x is None and y is None else gallery.figures[gallery.names[0]]

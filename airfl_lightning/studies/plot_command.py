@@ -28,6 +28,11 @@ def main(argv: Sequence[str]) -> int:
     add("--x", metavar="NAME", help="a logged column, a swept option or variant (default: round)")
     add("--y", metavar="NAME", help="as in loss or mean:senders (default: accuracy, or else loss)")
     add("--along", metavar="NAME", help="what a line follows if x is logged: round, or an option")
+    add(
+        "--trust_code",
+        action="store_true",
+        help="run a user's channel class that DIR names, to draw the placement",
+    )
     parser.add_choice_of_lines("lines")
     flags = vars(parser.parse_args(argv))
     folder, out = folder_of(flags.pop("folder")), flags.pop("out")
@@ -48,6 +53,7 @@ def draw(
     along: str | None = None,
     lines: str | Sequence[str] | None = None,
     rename: Mapping[str, str] | None = None,
+    trust_code: bool = False,
 ) -> "Gallery":
     """Do what the flags of these names ask for. With `out` None, no file is written."""
     from airfl_lightning.studies.figures.run import plot_run
@@ -61,7 +67,11 @@ def draw(
             f"--lines and --rename choose among a study's schemes, but {folder} is a run."
         )
     if x is not None or y is not None:
+        if trust_code:
+            raise InputError("--trust_code would have no effect: --x and --y draw no placement.")
         return plot_chosen(folder, place, x, y, along, lines, rename)
     if along is not None:
         raise InputError("--along needs --x.")
-    return plot_run(folder, place) if is_run(folder) else plot_study(folder, place, lines, rename)
+    if is_run(folder):
+        return plot_run(folder, place, trust_code)
+    return plot_study(folder, place, lines, rename, trust_code)

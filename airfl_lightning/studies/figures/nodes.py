@@ -10,26 +10,34 @@ from airfl_lightning.options import build, resolve
 from airfl_lightning.options.sections import owner
 from airfl_lightning.run.folder import RunFolder
 from airfl_lightning.studies.figures.canvas import Gallery
-from airfl_lightning.wireless.channels.band import Band
-from airfl_lightning.wireless.channels.base import Channels, checked_subcarriers
+from airfl_lightning.wireless import CHANNELS
+from airfl_lightning.wireless.channels import Band, Channels
+from airfl_lightning.wireless.channels.base import checked_subcarriers
+from airfl_lightning.wireless.channels.phases import PHASES
 
 
-def run_channels(folder: RunFolder) -> Channels | None:
+def run_channels(folder: RunFolder, trust_code: bool = False) -> Channels | None:
     """A run's first channels, from its config; None if its aggregator uses none."""
     saved = folder.saved_options()
     section = {name: value for name, value in saved.items() if owner(name) == "channel"}
     if not section:
         return None
+    for name, built_in in (("channel", CHANNELS), ("channel.phases", PHASES)):
+        if name in section and str(section[name]) not in built_in and not trust_code:
+            raise InputError(
+                f"drawing it would run the code of --{name} {section[name]}. "
+                "If you trust this folder, add --trust_code."
+            )
     model = build(resolve(section, prefixes=["channel"]) | {"seed": saved["seed"]}, "channel")
     antennas = saved.get("radio.num_antennas", 1)
     band = Band(saved.get("radio.num_subcarriers", 1), saved.get("radio.bandwidth_hz"))
     return checked_subcarriers(model, saved["data.num_nodes"], antennas, saved["seed"], 1, band)[0]
 
 
-def draw_placement(gallery: Gallery, folder: RunFolder, note: str = "") -> None:
+def draw_placement(gallery: Gallery, folder: RunFolder, trust_code: bool, note: str = "") -> None:
     """Draw the server and the nodes from above, or remark why that cannot be done."""
     try:
-        channels = run_channels(folder)
+        channels = run_channels(folder, trust_code)
     except InputError as error:  # A channel file may have moved since; the curves need none.
         gallery.remarks.append(f"No placement: {error}")
         return

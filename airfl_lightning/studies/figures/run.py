@@ -26,7 +26,7 @@ _LINES = {
 _NEGLIGIBLE_SHARE = 1e-6
 
 
-def plot_run(run: Path, out: Path | None) -> Gallery:
+def plot_run(run: Path, out: Path | None, trust_code: bool = False) -> Gallery:
     """Draw a run into `out`, as far as it has come."""
     folder = RunFolder(run)
     options, summary = folder.saved_options(), folder.read_summary() or {}
@@ -48,7 +48,7 @@ def plot_run(run: Path, out: Path | None) -> Gallery:
                 note = "Band: worst to best node" if "low" in numbers else ""
                 name = f"{metric}_vs_{word}"
                 draw_chart(gallery, name, numbers, metric=metric, x=x, y=metric, note=note)
-    draw_placement(gallery, folder)
+    draw_placement(gallery, folder, trust_code)
     draw_label_mix(gallery, summary)
     return gallery
 

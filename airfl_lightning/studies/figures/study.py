@@ -28,6 +28,7 @@ def plot_study(
     out: Path | None,
     lines: str | Sequence[str] | None = None,
     rename: Mapping[str, str] | None = None,
+    trust_code: bool = False,
 ) -> Gallery:
     """Draw the finished trials of a study into `out`."""
     plotter = _plotter(folder, out, lines, rename)
@@ -50,7 +51,7 @@ def plot_study(
                 plotter.over_option(f"{y.name}_vs_{word}{page.suffix}", page, option, y)
     finished = tables.results[tables.results["status"] == "finished"]
     chosen = finished[finished["scheme"].isin([point.scheme for point in names.points])]
-    _draw_nodes(gallery, folder, chosen, tables.trains)
+    _draw_nodes(gallery, folder, chosen, tables.trains, trust_code)
     return gallery
 
 
@@ -136,7 +137,9 @@ def _draw_distribution(plotter: Plotter, page: Page) -> None:
         canvas.axes.set(xlabel=METRICS["mse"], ylabel="Share of draws at or below", ylim=(0, 1))
 
 
-def _draw_nodes(gallery: Gallery, study_folder: Path, finished: pd.DataFrame, trains: bool) -> None:
+def _draw_nodes(
+    gallery: Gallery, study_folder: Path, finished: pd.DataFrame, trains: bool, trust_code: bool
+) -> None:
     """The nodes of the first trial that has a radio, or else of the first trial."""
     runs = {
         f"{row.scheme}, seed {row.seed}": RunFolder(study_folder / row.trial)
@@ -148,6 +151,6 @@ def _draw_nodes(gallery: Gallery, study_folder: Path, finished: pd.DataFrame, tr
         return
     with_radio = (note for note, run in runs.items() if "channel" in run.saved_options())
     note = next(with_radio, next(iter(runs)))
-    draw_placement(gallery, runs[note], note)
+    draw_placement(gallery, runs[note], trust_code, note)
     if trains:
         draw_label_mix(gallery, runs[note].read_summary() or {}, note)
