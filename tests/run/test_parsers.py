@@ -88,6 +88,28 @@ def test_any_config_gives_options_or_a_message(file, text):
         check_usable(file, read(file, text))
 
 
+SOUND = st.fixed_dictionaries(
+    {"rounds": st.integers(1, 10**6)},
+    optional={
+        "model.lr": st.floats(1e-9, 10),
+        "radio.server_noise_dbw": st.floats(-300, 300) | st.just(-math.inf),
+        "radio.node_power_dbw": st.lists(st.floats(-30, 30), min_size=1, max_size=3),
+        "model.network": st.sampled_from(["linear", "mlp"]),
+        "data.standardise": st.booleans(),
+    },
+)
+
+
+@settings(QUICK, max_examples=25)
+@given(SOUND, st.booleans())
+def test_sound_flags_and_configs_are_accepted_and_obeyed(file, wanted, with_equals):
+    words = [[f"--{k}={v}"] if with_equals else [f"--{k}", str(v)] for k, v in wanted.items()]
+    text = "\n".join(f"{name}: {value}" for name, value in wanted.items())
+    for layers in (parse_flags([word for pair in words for word in pair]), [read(file, text)]):
+        options = resolve(*layers)
+        assert {name: options[name] for name in wanted} == wanted
+
+
 @pytest.mark.slow
 @QUICK
 @given(DATA)

@@ -153,6 +153,21 @@ def test_any_file_is_refused_clearly_or_saved_whole(tmp_path_factory, changes, o
     assert Study.from_file(file).to_yaml() == study.to_yaml()
 
 
+@settings(max_examples=30, deadline=None, derandomize=True, database=None)
+@given(
+    st.lists(st.text("ab é:#-1", min_size=1).filter(str.strip), min_size=1, unique=True),
+    st.lists(st.floats(1e-9, 1), min_size=1, max_size=3, unique=True),
+    st.lists(st.integers(0, 10**5), min_size=1, max_size=3, unique=True),
+)
+def test_any_sound_file_is_accepted(tmp_path_factory, names, rates, seeds):
+    file = tmp_path_factory.getbasetemp() / "sound.yaml"
+    parts = {"variants": {name: {} for name in names}, "grid": {"model.lr": rates}, "seeds": seeds}
+    file.write_text(yaml.safe_dump(parts, sort_keys=False))
+    study = Study.from_file(file)
+    points = [(point.variant, point.coordinates["model.lr"]) for point in study.points()]
+    assert (points, study.seeds) == ([(n, rate) for n in names for rate in rates], tuple(seeds))
+
+
 @pytest.mark.parametrize(
     ("shared", "own"),
     [
