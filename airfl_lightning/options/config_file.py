@@ -13,6 +13,7 @@ import yaml
 from airfl_lightning.core import limits
 from airfl_lightning.core.errors import InputError
 from airfl_lightning.options import yaml_text
+from airfl_lightning.options.migration import excused, migrated_options
 from airfl_lightning.options.python_object import replay_notice
 from airfl_lightning.options.sections import PLUGINS, SECTIONS, owner
 
@@ -21,10 +22,10 @@ _ADVICE = {"\\t": " Indent with spaces, not tabs.", "'`'": " Remove the ``` line
 
 
 class FileOptions(dict[str, Any]):
-    """Options that remember which file gave them, and whether a run had written it."""
+    """Options that remember which file gave them, and which of them are `excused`."""
 
     file = ""
-    was_saved = False
+    excused: Mapping[str, Any] = {}
 
 
 def read_yaml(file: str | Path, role: str = "--config") -> dict[str, Any]:
@@ -60,11 +61,12 @@ def read_config(file: str | Path) -> dict[str, Any]:
             f"{FORMAT_VERSION}. Upgrade airfl-lightning."
         )
     try:
-        options = FileOptions(flatten(document))
+        options = flatten(document)
     except InputError as error:
         raise InputError(f"--config {file}: {error}") from error
-    options.file, options.was_saved = str(file), was_saved
-    return options
+    layer = FileOptions(migrated_options(options) if was_saved else options)
+    layer.file, layer.excused = str(file), excused(options) if was_saved else {}
+    return layer
 
 
 @contextmanager

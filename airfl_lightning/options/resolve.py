@@ -29,7 +29,7 @@ from airfl_lightning.options.sections import (
 from airfl_lightning.options.settings import accepts_fixed
 from airfl_lightning.options.signatures import REQUIRED, Argument, plain, signature
 from airfl_lightning.options.type_hints import takes_mapping
-from airfl_lightning.options.usage import unused_options
+from airfl_lightning.options.usage import refuse_lost_stages, unmet_needs, unused_options
 from airfl_lightning.wireless.context import stream_address
 
 Options = dict[str, Any]
@@ -45,10 +45,16 @@ def resolve(*layers: Mapping[str, Any], prefixes: Collection[str] = PREFIXES) ->
         layers: Options by flag name, or nested as in a config file.
         prefixes: The sections to resolve; options of other sections are refused.
     """
-    given, layer_of = _merge(layers)
+    given, layer_of, preset_of = _merge(layers)
+    excuses = [layer.excused for layer in layers if isinstance(layer, FileOptions)]
+
+    def is_excused(name: str, value: Any) -> bool:
+        return any(old.get(name, ...) in (given.get(name), value) for old in excuses)
+
     unused: set[str] = set()
     if "aggregator" in prefixes:
         unused = unused_options(given)
+        refuse_lost_stages(given, preset_of)
     choices = [name for name in ("aggregator", *STAGES) if given.get(name) is not None]
     for name in given:
         if owner(name) not in prefixes:
@@ -61,9 +67,7 @@ def resolve(*layers: Mapping[str, Any], prefixes: Collection[str] = PREFIXES) ->
             default = _default(prefix, name, given)
             causes = [choice for choice in choices if choice not in unused]
             is_current = all(layer_of[name] >= layer_of[cause] for cause in causes)
-            # Earlier releases saved a design's options for a relay whatever the downlink.
-            source = layers[layer_of[name]]
-            if isinstance(source, FileOptions) and source.was_saved and prefix == "design":
+            if is_excused(name, stated.get(name)):
                 is_current &= prefix in unused
             if is_current and stated.get(name) != default:
                 raise InputError(
@@ -73,26 +77,25 @@ def resolve(*layers: Mapping[str, Any], prefixes: Collection[str] = PREFIXES) ->
                 )
         if prefix not in unused:
             options |= {name: value for name, value in stated.items() if name not in unused}
+    for name, needed in unmet_needs(options).items():  # Any that stay, their classes refuse.
+        if layer_of.get(name, 0) < layer_of.get(needed, 0) or is_excused(name, options[name]):
+            options[name] = None
     return options
 
 
-def with_defaults(saved: Options, names: Collection[str]) -> Options:
-    """Saved options, and the defaults of those `names` that their classes have gained since."""
+def with_defaults(saved: Options, wanted: Options) -> Options:
+    """Saved options, and the defaults of the `wanted` ones that their classes have gained since.
+
+    It looks only into classes that both choose, so it imports nothing that only a folder names.
+    """
     gained: Options = {}
-    for prefix in dict.fromkeys(owner(name) for name in names if name not in saved):
-        if prefix in saved or (prefix not in PLUGINS and prefix in map(owner, saved)):
-            with suppress(InputError):  # A user's class may be gone.
-                function = declaration(prefix, saved.get(prefix))
-                for name, argument in arguments_of(prefix, function).items():
-                    if name in names:
-                        with suppress(TypeError):
-                            gained[name] = plain(argument.default)
-    unused: set[str] = set()
-    if "aggregator" in saved:
-        with suppress(InputError):
-            unused = unused_options(saved)
-    # Earlier releases saved some that had no effect.
-    return {name: value for name, value in (gained | saved).items() if name not in unused}
+    for prefix in dict.fromkeys(owner(name) for name in wanted if name not in saved):
+        if prefix in map(owner, saved) and saved.get(prefix) == wanted.get(prefix):
+            arguments = arguments_of(prefix, declaration(prefix, wanted.get(prefix)))
+            for name in arguments.keys() & wanted.keys():
+                with suppress(TypeError):
+                    gained[name] = plain(arguments[name].default)
+    return gained | saved
 
 
 def build(options: Options, prefix: str, **filled: Any) -> Any:
@@ -140,8 +143,10 @@ def arguments_of(prefix: str, function: Callable[..., Any]) -> dict[str, Argumen
     }
 
 
-def _merge(layers: tuple[Mapping[str, Any], ...]) -> tuple[Options, dict[str, int]]:
+def _merge(layers: tuple[Mapping[str, Any], ...]) -> tuple[Options, dict[str, int], Options]:
+    """The options, the layer that gave each, and the aggregator as it stood after that layer."""
     given: Options = {}
+    preset_of: Options = {}
     layer_of: dict[str, int] = {}
     for index, layer in enumerate(dict(as_options(layer)) for layer in layers):
         for prefix in PLUGINS.keys() & layer.keys():
@@ -152,7 +157,8 @@ def _merge(layers: tuple[Mapping[str, Any], ...]) -> tuple[Options, dict[str, in
         choose_alternatives(layer, given)
         given |= layer
         layer_of |= dict.fromkeys(layer, index)
-    return given, layer_of
+        preset_of |= dict.fromkeys(layer, given.get("aggregator"))
+    return given, layer_of, preset_of
 
 
 def _resolve_section(prefix: str, mine: Options, given: Options) -> Options:

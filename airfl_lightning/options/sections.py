@@ -7,7 +7,6 @@ from typing import Any
 
 from airfl_lightning.core.errors import InputError
 from airfl_lightning.core.imports import anchored, import_object
-from airfl_lightning.options.fingerprints import fingerprints as fingerprints
 from airfl_lightning.options.instances import maker
 from airfl_lightning.options.python_object import PythonObject, loaded, objects_in
 from airfl_lightning.options.stage_choices import NONE, chain, no_stage, read_choice

@@ -9,8 +9,10 @@ from typing import Any
 from airfl_lightning.core.errors import InputError, SimulationError
 from airfl_lightning.options import Options
 from airfl_lightning.options.config_file import FileOptions
+from airfl_lightning.options.migration import excused
 from airfl_lightning.options.replayable import as_options
 from airfl_lightning.options.sections import PLUGINS, owner
+from airfl_lightning.options.usage import unmet_needs
 from airfl_lightning.run.folder import RunFolder
 from airfl_lightning.studies.runner import Runner, progress_bar
 from airfl_lightning.studies.study import VALIDATION, Point, Study
@@ -35,7 +37,7 @@ class Checker:
         defaults: What the study's own options are laid over.
         quiet: Show no progress.
         dataset: What `auto` stands for in the whole study.
-        stored: Layers that the folder's study has already, which count as a saved config does.
+        stored: The parts of the folder's study that are excused for having no effect.
     """
 
     study: Study
@@ -49,7 +51,7 @@ class Checker:
         """The same, with `auto` decided as it was for the folder, or else now."""
         study = self.study
         automatic = [point for point in study.points() if _dataset(point) == "auto"]
-        stored = [earlier.base, *earlier.variants.values()] if earlier else []
+        stored = [excused(part) for part in earlier.all_options] if earlier else []
         if not (study.trains and automatic):
             return replace(self, stored=stored)
         dataset = earlier.base.get(_DATASET) if earlier else None
@@ -70,12 +72,33 @@ class Checker:
         points = [one for point in study.points() for one in study.candidates(point) if one.tuned]
         return self._check(points, study.tuning.seeds, {VALIDATION: study.tuning.validation})
 
+    def require_used(self, plan: Plan) -> None:
+        """Refuse a shared option that every point sets aside, and any that is always idle."""
+        study, points = self.study, [by_seed[0] for _, by_seed in plan]
+        idle = {name for point in points for name in point.idle}
+        given = [item for part in study.shared_options for item in part.items()]
+        given += [
+            item for part in study.variants.values() for item in part.items() if item[0] in idle
+        ]
+        for name, value in given:
+            if owner(name) not in {*PLUGINS, "radio"} or (
+                name == "aggregator" and not study.trains
+            ):
+                continue
+            if (
+                value is not None
+                and not self._had(name, value)
+                and not any(_obeys(p, name) for p in points)
+            ):
+                raise PointError(f"--{name} would have no effect: no point of the study uses it.")
+
     def _layer(self, given: Options) -> Options:
-        if given not in self.stored:
-            return as_options(given)
         layer = FileOptions(as_options(given))
-        layer.was_saved = True
+        layer.excused = {name: value for name, value in layer.items() if self._had(name, value)}
         return layer
+
+    def _had(self, name: str, value: Any) -> bool:
+        return any(part.get(name, ...) == value for part in self.stored)
 
     def _check(self, points: Sequence[Point], seeds: Sequence[int], last: Options) -> Plan:
         calls: list[tuple[Any, ...]] = []
@@ -98,13 +121,8 @@ class Checker:
         return [(point, found[index]) for index, point in enumerate(points)]
 
 
-def require_used(study: Study, plan: Plan) -> None:
-    """Refuse a shared option that every point sets aside."""
-    for name, value in (item for part in study.shared_options for item in part.items()):
-        if owner(name) not in {*PLUGINS, "radio"} or (name == "aggregator" and not study.trains):
-            continue
-        if value is not None and not any(uses(by_seed[0].options, name) for _, by_seed in plan):
-            raise PointError(f"--{name} would have no effect: no point of the study uses it.")
+def _obeys(point: Checked, name: str) -> bool:
+    return uses(point.options, name) and name not in (*point.idle, *unmet_needs(point.options))
 
 
 def unswept_notices(study: Study, plan: Plan) -> list[str]:
@@ -113,8 +131,9 @@ def unswept_notices(study: Study, plan: Plan) -> list[str]:
     return [
         f"Variant {point.variant} does not take {name}, so its rows are the same for each value."
         for point, by_seed in plan
-        for name in swept
-        if point.variant and len(study.grid[name]) > 1 and not uses(by_seed[0].options, name)
+        for name in study.grid
+        if name in swept or name in by_seed[0].idle
+        if point.variant and len(study.grid[name]) > 1 and not _obeys(by_seed[0], name)
     ]
 
 

@@ -12,15 +12,17 @@ from airfl_lightning.core.errors import InputError, check_count
 from airfl_lightning.core.files import write_text
 from airfl_lightning.options import Options, build, naming_flags, resolve, to_yaml
 from airfl_lightning.options.fingerprints import fingerprints
+from airfl_lightning.options.object_checksum import object_checksums
 from airfl_lightning.options.sections import AGGREGATOR_PARTS, owner
 from airfl_lightning.options.signatures import Argument
 from airfl_lightning.run.folder import RunFolder
 from airfl_lightning.studies.draws import FIGURES, draw_errors
 from airfl_lightning.studies.trials import Checked
 from airfl_lightning.wireless import ChannelModel
-from airfl_lightning.wireless.link import check_link
+from airfl_lightning.wireless.link import check_link, draw_link
 
 _NODES = "data.num_nodes"
+_BANDWIDTH = "radio.bandwidth_hz"
 _PAPER_NODES = 20
 _NOTICE = "No training: gradients are independent, with mean 0, variance 1 and equal weights."
 
@@ -50,8 +52,23 @@ def check(layers: Sequence[Options], seeds: Sequence[int], draws: int) -> list[C
         parts = {part: build(options, part) for part in AGGREGATOR_PARTS}
         with naming_flags(options):
             check_link(parts["radio"], parts["channel"], num_nodes, seed, draws)
-        checked.append(Checked(options, _fingerprints(options, parts["channel"]), _NOTICE))
+        idle = () if checked or _needs_bandwidth(options, parts) else (_BANDWIDTH,)
+        checked.append(Checked(options, _fingerprints(options, parts["channel"]), _NOTICE, idle))
     return checked
+
+
+def _needs_bandwidth(options: Options, parts: Options) -> bool:
+    """Draws have no airtime, so a bandwidth matters only if it sets the noise or the channels."""
+    if options[_BANDWIDTH] is None:
+        return False
+    first_draw = options[_NODES], options["seed"], 1
+    try:
+        radio = build(options | {_BANDWIDTH: None, "radio.cyclic_prefix_samples": None}, "radio")
+        without = draw_link(radio, build(options, "channel"), *first_draw)
+    except Exception:  # A user's channel model can fail in any way without one.
+        return True
+    link = draw_link(parts["radio"], parts["channel"], *first_draw)
+    return object_checksums(link.bands) != object_checksums(without.bands)
 
 
 def run(options: Options, path: Path) -> bool:

@@ -224,12 +224,13 @@ class Study:
         own = self.variants.get(variant, {}) | {k: v for k, v in tuned.items() if k in own_tune}
         shared = self.settings.get(coordinates.get(SETTING, ""), {}) | _without_setting(coordinates)
         shared |= {k: v for k, v in tuned.items() if k not in own_tune}
+        if "aggregator" in own:  # The scheme's name says that a swept link replaces the preset's.
+            own |= {link: coordinates[link] for link in ("uplink", "downlink") if link in self.grid}
         layers = [self.base, shared, own]
         # Chosen last, an aggregator or a stage sets aside the shared options that it cannot use.
         common = self.base | shared
-        if chosen := {
-            o: common[o] for o in ("aggregator", *STAGES) if o in common and o not in own
-        }:
+        choosers = ["aggregator"] if (common | own).get("aggregator") else STAGES
+        if chosen := {o: common[o] for o in choosers if o in common and o not in own}:
             layers.insert(2, chosen)
         return Point(variant, coordinates, tuple(layers), self.name(variant, coordinates), tuned)
 

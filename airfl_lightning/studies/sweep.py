@@ -17,7 +17,6 @@ from airfl_lightning.studies.checking import (
     Checker,
     Plan,
     earlier_study,
-    require_used,
     unswept_notices,
 )
 from airfl_lightning.studies.runner import Runner, SweepInterrupted, run_trials
@@ -135,7 +134,7 @@ def run_study(
         # Until there is a winner, a tuned point's first candidate stands in for it.
         plan = checker.reported([study.candidates(point)[0] for point in study.points()])
         candidates = checker.candidates()
-        require_used(study, plan + candidates)
+        checker.require_used(plan + candidates)
         if not earlier:  # A study that is refused leaves no folder behind.
             stack.enter_context(RunFolder(out).locked())
             earlier_study(study, out)

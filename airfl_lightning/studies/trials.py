@@ -11,7 +11,7 @@ from collections import Counter
 from collections.abc import Collection, Iterable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
-from functools import cache, cached_property
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -20,7 +20,7 @@ from airfl_lightning.core.files import write_text
 from airfl_lightning.options import Options, with_defaults
 from airfl_lightning.options.fingerprints import changed
 from airfl_lightning.options.sections import PLUGINS
-from airfl_lightning.run.folder import FREE_ON_RESUME, RunFolder, conflicts
+from airfl_lightning.run.folder import FREE_ON_RESUME, RunFolder, departures
 from airfl_lightning.studies.study import Point, Study
 from airfl_lightning.studies.study_keys import SETTING
 
@@ -36,11 +36,15 @@ _RESERVED = re.compile(
 
 @dataclass(frozen=True)
 class Checked:
-    """A point's complete options for one seed, its inputs' checksums, and what data it uses."""
+    """A point's complete options for one seed, its inputs' checksums, and what data it uses.
+
+    `idle` names options that are among the complete ones, but change none of its figures.
+    """
 
     options: Options
     fingerprints: dict[str, str]
     notice: str
+    idle: Collection[str] = ()
 
 
 @dataclass(eq=False)
@@ -233,26 +237,32 @@ def adopt_earlier_runs(trials: Sequence[Trial], out: Path) -> list[Path]:
         with suppress(InputError):
             saved[path] = RunFolder(path).saved_options()
 
-    @cache
-    def by_options(names: frozenset[str], ignored: frozenset[str]) -> dict[str, Path]:
-        # An older run gains only the new options that the trial has, which depend on its scheme.
-        return {_identity(with_defaults(saved[path], names), ignored): path for path in saved}
+    indexes: dict[str, dict[str, list[Path]]] = {}
+
+    def runs_like(wanted: Options, ignored: Collection[str]) -> list[Path]:
+        # An older run gains only the new options that the trial has, which depend on its classes.
+        kind = json.dumps([sorted(wanted), [wanted.get(p) for p in PLUGINS], "rounds" in ignored])
+        if kind not in indexes:
+            indexes[kind] = {}
+            for path, options in saved.items():
+                options = {n: v for n, v in with_defaults(options, wanted).items() if n in wanted}
+                indexes[kind].setdefault(_identity(options, ignored), []).append(path)
+        return indexes[kind].get(_identity(wanted, ignored), [])
 
     # Runs of the same length first, and then shorter ones, which are extended.
-    for ignored in map(frozenset, (FREE_ON_RESUME, FREE_ON_RESUME | {"rounds"})):
+    for ignored in (FREE_ON_RESUME, FREE_ON_RESUME | {"rounds"}):
         for trial in (trial for trial in trials if not trial.folder.path.exists()):
-            runs = by_options(frozenset(trial.options), ignored)
-            old = runs.get(_identity(trial.options, ignored))
-            if old and old in spare and not _changes(trial, RunFolder(old)):
-                _move(old, trial.folder.path)
-                spare.remove(old)
-                del saved[old]
+            for old in runs_like(trial.options, ignored):
+                if old in spare and not _changes(trial, RunFolder(old)):
+                    _move(old, trial.folder.path)
+                    spare.remove(old)
+                    break
     return spare
 
 
 def _changes(trial: Trial, folder: RunFolder, but_edits: bool = False) -> list[str]:
     saved, summary = folder.saved_options(), folder.read_summary() or {}
-    changes = conflicts(with_defaults(saved, trial.options), trial.options) or [
+    changes = departures(saved, trial.options) or [
         f"--{name} was {saved[name]}, but is not set"
         for name in PLUGINS
         if saved.get(name) and name not in trial.options
