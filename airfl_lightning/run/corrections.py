@@ -5,7 +5,7 @@ Checkpoints and summaries record `REVISION`, the number of corrections that they
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:  # A study of draws records the revision, and must not wait for Lightning.
     from airfl_lightning.run.experiment import Experiment
@@ -19,11 +19,16 @@ class Correction:
         name: A few words, as in the changelog.
         reason: What was wrong before, as a clause without a full stop.
         applies: Whether a run's numbers differ from those it had before.
+        applies_to_draws: The same for a trial without training, given its options.
     """
 
     name: str
     reason: str
     applies: Callable[["Experiment"], bool]
+    applies_to_draws: Callable[[dict[str, Any]], bool] = lambda options: False
+
+    def __str__(self) -> str:
+        return f"{self.name} ({self.reason})"
 
 
 #: Oldest first. Only ever append, since stored runs count them.
@@ -33,8 +38,9 @@ REVISION = len(CORRECTIONS)
 
 def corrections_of(experiment: "Experiment") -> dict[int, str]:
     """The corrections that apply to a run, in words, by the first revision that has each."""
-    return {
-        revision: f"{correction.name} ({correction.reason})"
-        for revision, correction in enumerate(CORRECTIONS, start=1)
-        if correction.applies(experiment)
-    }
+    return {n: str(one) for n, one in enumerate(CORRECTIONS, 1) if one.applies(experiment)}
+
+
+def corrections_of_draws(options: dict[str, Any]) -> dict[int, str]:
+    """The same for a trial without training."""
+    return {n: str(one) for n, one in enumerate(CORRECTIONS, 1) if one.applies_to_draws(options)}

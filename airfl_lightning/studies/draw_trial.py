@@ -15,6 +15,7 @@ from airfl_lightning.options.fingerprints import fingerprints
 from airfl_lightning.options.object_checksum import object_checksums
 from airfl_lightning.options.sections import AGGREGATOR_PARTS, owner
 from airfl_lightning.options.signatures import Argument
+from airfl_lightning.run.corrections import REVISION, corrections_of_draws
 from airfl_lightning.run.folder import RunFolder
 from airfl_lightning.studies.draws import FIGURES, draw_errors
 from airfl_lightning.studies.trials import Checked
@@ -53,7 +54,8 @@ def check(layers: Sequence[Options], seeds: Sequence[int], draws: int) -> list[C
         with naming_flags(options):
             check_link(parts["radio"], parts["channel"], num_nodes, seed, draws)
         idle = () if checked or _needs_bandwidth(options, parts) else (_BANDWIDTH,)
-        checked.append(Checked(options, _fingerprints(options, parts["channel"]), _NOTICE, idle))
+        checksums = _fingerprints(options, parts["channel"])
+        checked.append(Checked(options, checksums, _NOTICE, corrections_of_draws(options), idle))
     return checked
 
 
@@ -97,6 +99,7 @@ def run(options: Options, path: Path) -> bool:
             "median_mse": float(np.median(errors)),
             "last_round": dict(zip(FIGURES, batch[-1].tolist(), strict=True)) | logged[-1],
             "fingerprints": checksums,
+            "results_revision": REVISION,
             "versions": {"airfl-lightning": __version__, "numpy": np.__version__},
         }
         write_text(folder.summary, json.dumps(summary, indent=2) + "\n")

@@ -5,6 +5,7 @@ from pathlib import Path
 
 from airfl_lightning.core.errors import InputError
 from airfl_lightning.options import Options, resolve
+from airfl_lightning.run.corrections import corrections_of
 from airfl_lightning.run.experiment import assemble
 from airfl_lightning.run.training import checked_experiment, train
 from airfl_lightning.studies.trials import Checked
@@ -22,7 +23,8 @@ def check(layers: Sequence[Options], seeds: Sequence[int]) -> list[Checked]:
         experiment = (assemble if checked else checked_experiment)(options | {"seed": seed})
         options = experiment.options  # It names the data set really used.
         notice = f"{experiment.data.describe().notice}\n{experiment.settings.notice}".rstrip()
-        checked.append(Checked(experiment.options, experiment.fingerprints, notice))
+        corrections = corrections_of(experiment)
+        checked.append(Checked(options, experiment.fingerprints, notice, corrections))
     return checked
 
 

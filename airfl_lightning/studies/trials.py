@@ -26,6 +26,7 @@ from airfl_lightning.studies.study_keys import SETTING
 
 TUNING_FOLDER = "tuning"
 _LONGEST_NAME_BYTES = 100
+_REVISION = "results_revision"
 # How a run says that its numbers have left the range of floating point.
 _DIVERGED = re.compile(r"diverged|is not finite")
 # The study's own files, and the names that Windows keeps for devices.
@@ -38,12 +39,15 @@ _RESERVED = re.compile(
 class Checked:
     """A point's complete options for one seed, its inputs' checksums, and what data it uses.
 
-    `idle` names options that are among the complete ones, but change none of its figures.
+    Attributes:
+        corrections: The fixes that change its numbers, by the first revision that has each.
+        idle: Options that are among the complete ones, but change none of its figures.
     """
 
     options: Options
     fingerprints: dict[str, str]
     notice: str
+    corrections: dict[int, str] = field(default_factory=dict)
     idle: Collection[str] = ()
 
 
@@ -53,6 +57,7 @@ class Trial:
 
     Attributes:
         name: Its folder, relative to the study's.
+        corrections: As in `Checked`.
         error: Why it failed in this launch, if it did.
     """
 
@@ -60,6 +65,7 @@ class Trial:
     folder: RunFolder
     options: Options
     fingerprints: dict[str, str]
+    corrections: dict[int, str] = field(default_factory=dict)
     points: list[Point] = field(default_factory=list)
     error: str | None = None
 
@@ -112,9 +118,16 @@ class Trial:
             summary.get("rounds") == self.options["rounds"]
             and "fingerprints" in summary
             and not changed(summary["fingerprints"], self.fingerprints)
+            and not self.missed_corrections(self.folder)
             and self.folder.config.is_file()
         )
         return summary if is_current else {}
+
+    def missed_corrections(self, folder: RunFolder) -> list[str]:
+        """The fixes to its numbers that the folder's run lacks. A checkpoint checks its own."""
+        if not (self.corrections and (summary := folder.read_summary())):
+            return []
+        return [words for since, words in self.corrections.items() if since > summary[_REVISION]]
 
     def why_unfinished(self) -> str:
         """Why a trial that ended without an error has no result."""
@@ -162,7 +175,9 @@ def trials_of(
     for of_seed in zip(*(by_seed for _, by_seed in plan), strict=True):
         for (point, _), label, one in zip(plan, labels, of_seed, strict=True):
             name = f"{prefix}{names[label]}/seed={one.options['seed']}"
-            trial = Trial(name, RunFolder(out / name), one.options, one.fingerprints)
+            trial = Trial(
+                name, RunFolder(out / name), one.options, one.fingerprints, one.corrections
+            )
             # Two classes from a notebook may have one name, and differ only in their code.
             identity = _identity(one.options) + json.dumps(one.fingerprints, sort_keys=True)
             trials.setdefault(identity, trial).points.append(point)
@@ -193,6 +208,12 @@ def folder_names(labels: Iterable[str]) -> dict[str, str]:
 def refuse_changes(trials: Sequence[Trial], but_edits: bool = False) -> None:
     """Refuse a trial whose folder holds a run with other options, inputs or, by default, code."""
     for trial in (trial for trial in trials if trial.folder.config.exists()):
+        if (missed := trial.missed_corrections(trial.folder)) and not _starts_again(trial.folder):
+            raise InputError(
+                f"{trial.folder.path} was made before a correction that changes its numbers: "
+                f"{'; '.join(missed)}. The study can still be read, but not continued. Choose "
+                "another --out, or delete the trials that the correction affects."
+            )
         if changes := _changes(trial, trial.folder, but_edits):
             only_code = not _changes(trial, trial.folder, but_edits=True)
             raise InputError(
@@ -253,7 +274,8 @@ def adopt_earlier_runs(trials: Sequence[Trial], out: Path) -> list[Path]:
     for ignored in (FREE_ON_RESUME, FREE_ON_RESUME | {"rounds"}):
         for trial in (trial for trial in trials if not trial.folder.path.exists()):
             for old in runs_like(trial.options, ignored):
-                if old in spare and not _changes(trial, RunFolder(old)):
+                run = RunFolder(old)
+                if old in spare and not (_changes(trial, run) or trial.missed_corrections(run)):
                     _move(old, trial.folder.path)
                     spare.remove(old)
                     break
@@ -269,14 +291,19 @@ def _changes(trial: Trial, folder: RunFolder, but_edits: bool = False) -> list[s
     ]
     if "data.dataset" not in trial.options:  # Without training, a draw is stored as a round.
         changes = [re.sub(r"^--rounds\b", "`draws`", change) for change in changes]
-    # A failed run that saved nothing starts again, so mending its class costs no other folder.
-    but_edits |= summary.get("status") == "failed" and not any(folder.checkpoints.glob("*"))
+    but_edits |= _starts_again(folder)  # So mending its class costs no other folder.
     # A run without a summary has its checksums in its checkpoint, and checks them on resuming.
     return changes or [
         f"the {part} of --{option} {trial.options[option]} changed"
         for option, part in changed(summary.get("fingerprints", {}), trial.fingerprints).items()
         if not (but_edits and part == "code")
     ]
+
+
+def _starts_again(folder: RunFolder) -> bool:
+    """Whether it holds a run that failed and saved nothing."""
+    failed = (folder.read_summary() or {}).get("status") == "failed"
+    return failed and not any(folder.checkpoints.glob("*"))
 
 
 def _identity(options: Options, ignored: Collection[str] = ()) -> str:
