@@ -64,10 +64,8 @@ def max_min_beamformer(channels: ArrayLike, solver: str | Solver = "sca") -> Bea
         >>> round(beam.gain, 6), round(beam.upper_bound, 6)
         (0.5, 0.5)
     """
-    if not isinstance(solver, Solver):
-        check_choice("solver", solver, SOLVERS)
-    given = _checked(channels)
-    solver = solver if isinstance(solver, Solver) else SOLVERS[solver]()
+    solver, given = as_solver(solver), _checked(channels)
+    solver.check(*given.shape[-2:])
     weakest_power = _weakest_power(given)
     parts = given.reshape(-1, *given.shape[-2:]).view(np.float64)
     normalised = (parts / np.sqrt(weakest_power)[:, None, None]).view(np.complex128)
@@ -82,6 +80,14 @@ def max_min_beamformer(channels: ArrayLike, solver: str | Solver = "sca") -> Bea
     if given.ndim == 2:
         return Beam(vectors[0], float(gains[0]), float(bounds[0]))
     return Beam(vectors, gains, bounds)
+
+
+def as_solver(solver: str | Solver) -> Solver:
+    """The solver behind a key of `SOLVERS`, or the given one."""
+    if isinstance(solver, Solver):
+        return solver
+    check_choice("solver", solver, SOLVERS)
+    return SOLVERS[solver]()
 
 
 def as_complex(channels: Any, name: str) -> Complex:

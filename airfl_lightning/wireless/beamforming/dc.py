@@ -3,13 +3,12 @@
 import numpy as np
 
 from airfl_lightning.core.errors import check_count, check_number
-from airfl_lightning.wireless.beamforming.solver import Complex, Solver
-from airfl_lightning.wireless.beamforming.spectrum import leading_beam
+from airfl_lightning.wireless.beamforming.solver import Complex, LiftedSolver
 
 _MAX_PENALTY = 1e6  # Beyond this the gain drowns in the conic solver's tolerance.
 
 
-class DC(Solver):
+class DC(LiftedSolver):
     """The paper's difference-of-convex algorithm, in cvxpy. Slow, and finds a local optimum.
 
     Args:
@@ -42,16 +41,16 @@ class DC(Solver):
         from airfl_lightning.wireless.beamforming.relaxation import Relaxation
 
         problem = Relaxation(channels)
-        matrix, relaxed_gain = problem.solve()
-        best = beam = leading_beam(matrix, problem.channels)
+        spectrum, relaxed_gain = problem.solve()
+        best = beam = spectrum.leading_beam(problem.channels)
         best_gain = gain = _gain(problem.channels, beam)
         weight = self.penalty
         for _ in range(self.max_steps):
             if best_gain >= relaxed_gain * (1 - self.tolerance):
                 break
             off_beam = np.eye(len(beam)) - np.outer(beam, beam.conj())
-            matrix, lifted_gain = problem.solve(weight / relaxed_gain * off_beam)
-            beam = leading_beam(matrix, problem.channels)
+            spectrum, lifted_gain = problem.solve(weight / relaxed_gain * off_beam)
+            beam = spectrum.leading_beam(problem.channels)
             previous_gain, gain = gain, _gain(problem.channels, beam)
             if gain > best_gain:
                 best, best_gain = beam, gain

@@ -1,7 +1,9 @@
 """The baseline that maximises the sum of the gains instead of the least."""
 
+import numpy as np
+
 from airfl_lightning.wireless.beamforming.solver import Complex, Solver
-from airfl_lightning.wireless.beamforming.spectrum import leading_beam
+from airfl_lightning.wireless.beamforming.spectrum import Spectrum
 
 
 class Eigen(Solver):
@@ -9,4 +11,5 @@ class Eigen(Solver):
 
     def solve(self, channels: Complex) -> Complex:
         """The leading eigenvector of `sum_k g_k g_k^H`."""
-        return leading_beam(channels.T @ channels.conj(), channels)
+        vectors, roots, _ = np.linalg.svd(channels.T, full_matrices=False)
+        return Spectrum(roots[::-1] ** 2, vectors[:, ::-1]).leading_beam(channels)

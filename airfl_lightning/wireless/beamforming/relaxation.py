@@ -8,8 +8,9 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
+from airfl_lightning.core.arrays import Complex, Real
 from airfl_lightning.core.errors import SimulationError
-from airfl_lightning.wireless.beamforming.solver import Complex, Real
+from airfl_lightning.wireless.beamforming.spectrum import Spectrum
 
 # Compiled problems are shared, and hold their parameters while they are solved.
 _LOCK = threading.Lock()
@@ -32,20 +33,22 @@ class Relaxation:
 
     def __init__(self, channels: Complex) -> None:
         num_nodes, num_antennas = channels.shape
-        self.basis = np.eye(num_antennas, dtype=np.complex128)
         if num_nodes < num_antennas:
             self.basis = np.linalg.qr(channels.T)[0]
+        else:
+            self.basis = np.eye(num_antennas, dtype=np.complex128)
         self.channels = channels @ self.basis.conj()
         # Each constraint is divided by its node's power, so unequal nodes stay well scaled.
         self._inverse_power = 1 / np.linalg.norm(channels, axis=1) ** 2
         outer = self.channels[:, :, None] * self.channels.conj()[:, None, :]
         self._lifted = _pack(outer) * self._inverse_power[:, None]
 
-    def solve(self, penalty: Complex | None = None) -> tuple[Complex, float]:
-        """The optimal `U` and `t`."""
+    def solve(self, penalty: Complex | None = None) -> tuple[Spectrum, float]:
+        """The optimal `U`'s spectrum, and `t`."""
         num_nodes, size = self.channels.shape
         if size == 1:
-            return np.ones((1, 1), np.complex128), float(1 / self._inverse_power.max())
+            only = Spectrum(np.ones(1), np.ones((1, 1), np.complex128))
+            return only, float(1 / self._inverse_power.max())
         with _LOCK, warnings.catch_warnings():
             # An inaccurate solve is harmless: a beam is judged by the gain it achieves.
             warnings.simplefilter("ignore", UserWarning)
@@ -61,7 +64,8 @@ class Relaxation:
                 except cp.SolverError:
                     continue
                 if problem.status in (cp.OPTIMAL, cp.OPTIMAL_INACCURATE):
-                    return _unpack(variables["U"].value, size), float(variables["t"].value)
+                    spectrum = Spectrum(*np.linalg.eigh(_unpack(variables["U"].value, size)))
+                    return spectrum, float(variables["t"].value)
         raise SimulationError(
             "Neither Clarabel nor SCS could solve the lifted beamforming problem for these "
             "channels. Use `solver` sca."

@@ -5,11 +5,10 @@ import numpy as np
 from airfl_lightning.core import limits
 from airfl_lightning.core.errors import check_count
 from airfl_lightning.core.randomness import Stream, complex_normal, generator
-from airfl_lightning.wireless.beamforming.solver import Complex, Solver
-from airfl_lightning.wireless.beamforming.spectrum import leading_beam, square_root
+from airfl_lightning.wireless.beamforming.solver import Complex, LiftedSolver
 
 
-class SDR(Solver):
+class SDR(LiftedSolver):
     """Drop the rank constraint, then keep the best of many beams drawn from the solution.
 
     Args:
@@ -28,9 +27,10 @@ class SDR(Solver):
         from airfl_lightning.wireless.beamforming.relaxation import Relaxation
 
         problem = Relaxation(channels)
-        matrix, _ = problem.solve()
-        noise = complex_normal(generator(self.seed, Stream.SOLVER, 3), self.samples, len(matrix))
-        beams = np.vstack([leading_beam(matrix, problem.channels), noise @ square_root(matrix).T])
+        spectrum, _ = problem.solve()
+        rng = generator(self.seed, Stream.SOLVER, 3)
+        drawn = spectrum.root_times(complex_normal(rng, self.samples, len(spectrum.values)).T).T
+        beams = np.vstack([spectrum.leading_beam(problem.channels), drawn])
         beams /= np.linalg.norm(beams, axis=1, keepdims=True)
         weakest = np.abs(beams @ problem.channels.conj().T).min(axis=1)
         # The first of those that tie, so that rounding does not choose among them.

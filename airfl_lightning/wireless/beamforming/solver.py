@@ -7,8 +7,12 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
+from airfl_lightning.core import limits
 from airfl_lightning.core.arrays import Complex, Real
 from airfl_lightning.core.errors import InputError
+from airfl_lightning.core.memory import require_memory
+
+_BYTES_PER_LIFTED_ENTRY = 400  # Mostly cvxpy's, while it compiles the problem.
 
 
 class Solution(NamedTuple):
@@ -35,6 +39,13 @@ class Solver(ABC):
         The rows are the `g_k`, finite and scaled together so that the weakest has norm 1.
         """
 
+    def check(self, num_nodes: int, num_antennas: int) -> None:
+        """Raise `InputError` for a size that would take too long, or too much memory."""
+        # Every solver's bound takes steps of this cost.
+        work = min(num_nodes, num_antennas) ** 2 * num_antennas
+        if work > limits.BEAM_WORK.most:
+            limits.BEAM_WORK.check(f"A beam for {num_nodes} nodes on {num_antennas} antennas", work)
+
     def _solve_batch(self, channels: Complex) -> tuple[Complex, Real]:
         """Vectors `[batch, N]` and proved bounds `[batch]`. Compiled solvers thread this loop."""
         batch, _, num_antennas = channels.shape
@@ -55,6 +66,15 @@ class Solver(ABC):
                 )
             vectors[case] = vector / np.abs(vector).max()
         return vectors, bounds
+
+
+class LiftedSolver(Solver):
+    """A solver that hands the matrix `w w^H` to a conic solver, which only small sizes allow."""
+
+    def check(self, num_nodes: int, num_antennas: int) -> None:
+        side, name = min(num_nodes, num_antennas), f"`solver` {type(self).__name__}"
+        limits.LIFTED_SIDE.check(f"{name}, unlike sca, is too slow at this size", side)
+        require_memory(name, _BYTES_PER_LIFTED_ENTRY * num_nodes * side**2, "Use sca.")
 
 
 def batch_of_one(channels: Complex) -> Complex:

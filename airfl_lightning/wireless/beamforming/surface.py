@@ -48,6 +48,8 @@ _FINAL = _Heat(0, 11, 0, 80)
 # Beyond this, a climb takes longer and the peaks differ less: steps grow, and starts shrink.
 _USUAL_ELEMENTS = 40
 _USUAL_STARTS = 64
+# Beyond this, longer climbs win only hundredths of a dB, so steps shrink to hold the time.
+_MANY_ELEMENTS = 4096
 # The beam's length over sqrt(L), at which a step turns it about as usefully as it turns the phases.
 _BEAM_LENGTH = 1.2
 _LAYOUTS = {"direct": "[K, N]", "surface_to_server": "[N, L]", "node_to_surface": "[K, L]"}
@@ -152,7 +154,8 @@ def _race(
     matrices = (by_node, by_node.T, to_server, to_server.T)
     links = Links(*(np.ascontiguousarray(m.conj()).view(np.float64) for m in matrices))
 
-    patience = math.sqrt(max(1, elements / _USUAL_ELEMENTS))
+    patience = math.sqrt(min(elements, _MANY_ELEMENTS) / _USUAL_ELEMENTS)
+    patience = max(1, patience * min(1, _MANY_ELEMENTS / elements))
     beam_length = _BEAM_LENGTH * math.sqrt(elements)
 
     def winner(heats: tuple[_Heat, ...], points: Real, unit: float = 0.0) -> Real:

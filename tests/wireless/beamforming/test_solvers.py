@@ -87,7 +87,8 @@ def test_the_bound_is_close_to_the_relaxation(solver, draw):
 def test_the_lifted_problem_is_the_relaxation(draw):
     for channels in (draw(12, 3), draw(3, 6)):
         problem = Relaxation(channels)
-        matrix, gain = problem.solve()
+        (values, vectors), gain = problem.solve()
+        matrix = (vectors * values) @ vectors.conj().T
         assert gain == pytest.approx(relaxed_optimum(channels), rel=1e-5)
         matrix = problem.basis @ matrix @ problem.basis.conj().T
         reached = np.einsum("ka,ab,kb->k", channels.conj(), matrix, channels).real
@@ -145,7 +146,7 @@ def test_sdr_is_optimal_for_three_nodes_and_gains_from_samples(draw):
 
 def test_sdr_draws_from_the_range_of_the_relaxed_solution(draw):
     channels = draw(30, 6)
-    values, vectors = np.linalg.eigh(Relaxation(channels).solve()[0])
+    values, vectors = Relaxation(channels).solve()[0]
     beam = max_min_beamformer(channels, "sdr")
     null_space = vectors[:, values < 1e-5]
     assert null_space.size

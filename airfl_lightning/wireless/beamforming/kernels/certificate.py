@@ -19,7 +19,7 @@ _ROUNDING = 1e-12
 
 @hot_helper
 def _exceeds_spectrum(level: float, matrix: Array, factor: Array) -> bool:
-    """Whether `level I - matrix` has a Cholesky factor. Reads the lower triangle."""
+    """Whether `level I - matrix` has a Cholesky factor. Reads `len(matrix)` rows' lower part."""
     for i in range(len(matrix)):
         for j in range(i + 1):
             total = -matrix[i, j]
@@ -35,24 +35,43 @@ def _exceeds_spectrum(level: float, matrix: Array, factor: Array) -> bool:
 
 
 @hot_helper
+def _weighted_products(channels: Array, p: Polyhedron, total: float, matrix: Array) -> None:
+    """`A^H A` or `A A^H`, whichever is smaller, for the active rows `A = sqrt(weight_k) g_k`.
+
+    Both have the same largest eigenvalue. Only the lower triangle is filled.
+    """
+    active, num_antennas = p.size[0], channels.shape[1]
+    for a in range(len(matrix)):
+        for b in range(a + 1):
+            entry = 0j
+            if active < num_antennas:
+                j, k = p.active[a], p.active[b]
+                for n in range(num_antennas):
+                    entry += channels[j, n] * channels[k, n].conjugate()
+                entry *= np.sqrt(p.multipliers[a] * p.floors[j] * p.multipliers[b] * p.floors[k])
+            else:
+                for i in range(active):
+                    k = p.active[i]
+                    weight = p.multipliers[i] * p.floors[k]
+                    entry += weight * channels[k, a] * channels[k, b].conjugate()
+            matrix[a, b] = entry * (1 / total)
+
+
+@hot_helper
 def tighten(
     channels: Array, p: Polyhedron, low: float, bound: float, precision: float, work: Array
 ) -> float:
-    """The lesser of `bound` and the bound from `p`'s multipliers, sought no lower than `low`."""
-    matrix, factor = work[0], work[1]
+    """The lesser of `bound` and the bound from `p`'s multipliers, sought no lower than `low`.
+
+    `work` is `[2, n, n]` scratch space, for the lesser n of the nodes and the antennas.
+    """
     total = 0.0
     for i in range(p.size[0]):
         total += p.multipliers[i] * p.floors[p.active[i]]
     if not 0 < total < np.inf:
         return bound
-    for a in range(len(matrix)):
-        for b in range(a + 1):
-            entry = 0j
-            for i in range(p.size[0]):
-                k = p.active[i]
-                weight = p.multipliers[i] * p.floors[k]
-                entry += weight * channels[k, a] * channels[k, b].conjugate()
-            matrix[a, b] = entry * (1 / total)
+    matrix, factor = work[0, : min(p.size[0], channels.shape[1])], work[1]
+    _weighted_products(channels, p, total, matrix)
     if low < bound and _exceeds_spectrum(low, matrix, factor):
         return low
     if _exceeds_spectrum(bound, matrix, factor):
@@ -75,7 +94,8 @@ def _upper_bound(channels: Array, vector: Array, gain: float) -> float:
     if gain * (1 + _TIGHT) >= bound:
         return bound
     width = 2 * num_antennas
-    work = np.zeros((2, num_antennas, num_antennas), np.complex128)
+    side = min(num_nodes, num_antennas)
+    work = np.zeros((2, side, side), np.complex128)
 
     # If the beam solves the relaxation, its own multipliers prove it.
     rank = min(num_antennas, 4, int(np.sqrt(num_nodes)) + 1)

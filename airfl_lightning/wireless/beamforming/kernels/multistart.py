@@ -162,8 +162,8 @@ def _race(units: Array, p: Polyhedron, points: Array, trail: Array) -> tuple[Arr
 def search_batch(channels: Array, directions: Array, starts: int, vectors: Array) -> None:
     """Write the best beam found for each of `channels[batch, K, N]` into `vectors[batch, N]`."""
     batch, num_nodes, num_antennas = channels.shape
-    width = 2 * num_antennas
-    trail, work = np.zeros((2, width)), np.zeros((2, num_antennas, num_antennas), np.complex128)
+    width, side = 2 * num_antennas, min(num_nodes, num_antennas)
+    trail, work = np.zeros((2, width)), np.zeros((2, side, side), np.complex128)
     # A step costs about K N, so very large problems stop on these budgets.
     polish_steps = max(60, min(2000, 10_000_000 // (num_nodes * num_antennas)))
     races = 3 + min(5, starts // 12)
