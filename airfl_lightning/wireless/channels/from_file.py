@@ -49,8 +49,8 @@ class FromFile(ChannelModel):
             have about -69.
         repeat: Start again after the file's last round, or use a static channel in every round.
         units: What the entries are: amplitude (coefficients), or magnitudes without a phase as
-            power (|h|^2), db (20 log10 |h|) or loss_db (its negative). If unset, amplitude, but
-            entries that look like decibels are refused.
+            power (|h|^2), db (20 log10 |h|) or loss_db (its negative), for one antenna. If unset,
+            amplitude, but entries that look like decibels are refused.
     """
 
     def __init__(

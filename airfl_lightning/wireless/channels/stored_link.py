@@ -36,7 +36,10 @@ class StoredLink:
         self._axes_option = f"`{source.prefix}axes`"
         self._axes = None if axes is None else parse_axes(self._axes_option, axes)
         self._units = units
-        self.array, own_axes = source.read_with_axes()
+        # A zero stands for a missing ray only among amplitudes.
+        rays = [] if units in MAGNITUDES else self._axes or []
+        self._summed = [place for place, axis in enumerate(rays) if axis.is_summed]
+        self.array, own_axes = source.read_with_axes(self._summed)
         if own_axes is not None:
             if self._axes is None:
                 axes, self._axes = own_axes, parse_axes(self._axes_option, own_axes)
@@ -71,6 +74,12 @@ class StoredLink:
             raise self._refusal(f"{self._axes_option} gives the wrong size for", reason_for_size)
         if self._units is None:
             refuse_apparent_decibels(str(self.source), array)
+        if self._units in MAGNITUDES and num_antennas > 1:
+            raise InputError(
+                f"With `units` {self._units}, {self.source} has no phases, and a beam over "
+                f"{num_antennas} antennas depends on them. Set `num_antennas` to 1, and pick "
+                f"antenna[0] in {self._axes_option}."
+            )
         check_entries(str(self.source), array)
         return array.astype(np.complex128, order="C", copy=False)
 
@@ -89,7 +98,7 @@ class StoredLink:
                 )
 
     def _with_imaginary(self, source: Variable) -> NDArray[np.complex128]:
-        real, imaginary = self.array, source.read()
+        real, imaginary = self.array, source.read(self._summed)
         option = f"`{source.prefix}variable`"
         if (source.file, source.expression) == (self.source.file, self.source.expression):
             raise InputError(f"{option}: {source} cannot be both the real and the imaginary part.")

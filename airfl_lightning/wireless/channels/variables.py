@@ -2,6 +2,7 @@
 
 import itertools
 import re
+from collections.abc import Collection
 from contextlib import AbstractContextManager
 from dataclasses import dataclass
 from pathlib import Path
@@ -17,6 +18,7 @@ from airfl_lightning.wireless.channels.formats import (
     list_variables,
     open_variables,
 )
+from airfl_lightning.wireless.channels.formats.value import check_size
 
 _STEP = re.compile(r"\.\w+|\{[^{}]*\}|\([^()]*\)")
 _RANGE = re.compile(r"(\d{1,18})(?::(\d{1,18}))?")
@@ -43,17 +45,20 @@ class Variable:
     def __str__(self) -> str:
         return f"{self.expression} in {self.file}" if self.expression else str(self.file)
 
-    def read(self) -> NDArray[Any]:
-        """The real or complex array, with its axes as NumPy or MATLAB shows them."""
-        return self.read_with_axes()[0]
+    def read(self, summed: Collection[int] = ()) -> NDArray[Any]:
+        """The real or complex array, with its axes as NumPy or MATLAB shows them.
 
-    def read_with_axes(self) -> tuple[NDArray[Any], str | None]:
+        Stacked arrays may differ in length along the axes `summed`, where zeros fill the gaps.
+        """
+        return self.read_with_axes(summed)[0]
+
+    def read_with_axes(self, summed: Collection[int] = ()) -> tuple[NDArray[Any], str | None]:
         """The array, and the names of its axes if the file gives them."""
         with self._open() as variables:
             try:
                 name, steps = self._split(variables)
                 value = variables[name]()
-                return _follow(value, name, steps), value.axes
+                return _follow(value, name, steps, summed), value.axes
             except _NoSuchArray as reason:
                 raise InputError(
                     f"`{self.prefix}variable` for {self.file}: {reason}. "
@@ -85,7 +90,7 @@ class Variable:
         return match[1], _STEP.findall(match[2])
 
 
-def _follow(value: Value, name: str, steps: list[str]) -> NDArray[Any]:
+def _follow(value: Value, name: str, steps: list[str], summed: Collection[int]) -> NDArray[Any]:
     if not steps:
         if value.numbers is not None and 0 in value.shape:
             raise _NoSuchArray(f"{name} is empty: {value.describe(0)}")
@@ -116,13 +121,31 @@ def _follow(value: Value, name: str, steps: list[str]) -> NDArray[Any]:
     if value.kind == "struct" and (field[:1] != "." or field[1:] not in value.fields):
         raise _NoSuchArray(f"{name} needs one of the fields .{', .'.join(value.fields)}")
     arguments = [field[1:]] if field else []
-    arrays = [_follow(value.child(index, *arguments), name + field, rest) for index in indices]
-    if len(shapes := sorted({array.shape for array in arrays})) > 1:
+    name, summed = name + field, [axis - len(new_axes) for axis in summed]
+    arrays = [_follow(value.child(index, *arguments), name, rest, summed) for index in indices]
+    if not new_axes:
+        return arrays[0]
+    stack = _stacked(name, arrays, summed)
+    return stack.reshape(*new_axes, *stack.shape[1:])
+
+
+def _stacked(name: str, arrays: list[NDArray[Any]], summed: Collection[int]) -> NDArray[Any]:
+    # MATLAB drops trailing axes of length 1, such as that of a node's only path.
+    ndim = max(array.ndim for array in arrays)
+    shapes = [array.shape + (1,) * (ndim - array.ndim) for array in arrays]
+    lengths = [set(along) for along in zip(*shapes, strict=True)]
+    if any(len(along) > 1 and axis not in summed for axis, along in enumerate(lengths)):
         raise _NoSuchArray(
-            f"{name}{field} cannot be stacked, since its shapes differ: "
-            f"{', '.join(str(list(shape)) for shape in shapes[:5])}"
+            f"{name} cannot be stacked, since its shapes differ: "
+            f"{', '.join(str(list(shape)) for shape in sorted(set(shapes))[:5])}. "
+            "Only an axis that `axes` sums, such as path, may differ"
         )
-    return np.stack(arrays).reshape(*new_axes, *shapes[0]) if new_axes else arrays[0]
+    whole, dtype = (len(arrays), *map(max, lengths)), np.result_type(*{a.dtype for a in arrays})
+    check_size(whole, dtype.itemsize)
+    stack = np.zeros(whole, dtype)
+    for index, (array, shape) in enumerate(zip(arrays, shapes, strict=True)):
+        stack[(index, *map(slice, shape))] = array.reshape(shape)
+    return stack
 
 
 def _subscripts(

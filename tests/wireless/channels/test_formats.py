@@ -129,6 +129,33 @@ def test_rays_are_summed(npy):
         FromFile(npy(RAYS), axes=f"{ORDER},bounce")
 
 
+def cells_of(arrays, shape=None):
+    cells = np.empty(len(arrays), object)
+    for index, array in enumerate(arrays):
+        cells[index] = array
+    return cells.reshape(shape or -1)
+
+
+def test_nodes_may_have_different_numbers_of_rays(tmp_path):
+    counts = [2, 4, 1, 3, 4]
+    own = [RAYS[:, node, :, :count] for node, count in enumerate(counts)]
+    expected = np.stack([rays.sum(axis=-1) for rays in own], axis=1)
+    own[2] = own[2][..., 0]  # As MATLAB stores a last axis of length 1.
+    users = np.rec.fromarrays([cells_of(own)], names="h")
+    grid = cells_of([rays[index] for index in range(R) for rays in own], (R, K))
+    real, imag = (cells_of([part(rays) for rays in own]) for part in (np.real, np.imag))
+    variables = {"users": users, "grid": grid, "re": real, "im": imag}
+    scipy.io.savemat(file := tmp_path / "h.mat", variables, oned_as="column")
+    axes = "node,round,antenna,path"
+    assert_reads(expected, file, "users(:).h", axes)
+    assert_reads(expected, file, "grid{:,:}", "round,node,antenna,rays")
+    assert_reads(expected, file, "re{:}", axes, imag_variable="im{:}")
+    assert_reads(RAYS[..., 0], file, "users(:).h", f"{axes}[0]")
+    for options in ({}, {"axes": "node,round,path,antenna"}, {"axes": f"{axes}[1]", "units": "db"}):
+        with pytest.raises(InputError, match="shapes differ"):
+            FromFile(str(file), "re{:}", **options)
+
+
 def test_sionna_rt_layouts(npy):
     # Receiver, its antenna, transmitter, its antenna; then time and frequency, or path and time.
     up = RAYS.transpose(2, 1, 0, 3)[None, :, :, None]
@@ -145,10 +172,12 @@ def test_sionna_rt_layouts(npy):
     [("db", 20 * np.log10(abs(H))), ("loss_db", -20 * np.log10(abs(H))), ("power", abs(H) ** 2)],
 )
 def test_magnitudes_in_other_units(npy, units, stored):
-    assert_reads(abs(H), npy(stored), units=units)
-    assert_reads(abs(H[..., :2]), npy(stored[..., :2]), units=units)
-    both = FromFile(npy(stored), downlink_variable="array", units=units).draw(K, N, 0, 1)
-    np.testing.assert_allclose(both.downlink, abs(H[0]))
+    assert_reads(abs(H[..., :1]), npy(stored[..., :1]), units=units)
+    assert_reads(abs(H[..., 1:2]), npy(stored[..., :2]), axes=f"{ORDER}[1]", units=units)
+    both = FromFile(npy(stored[..., :1]), downlink_variable="array", units=units).draw(K, 1, 0, 1)
+    np.testing.assert_allclose(both.downlink, abs(H[0, :, :1]))
+    with pytest.raises(InputError, match="no phases, and a beam over 3 antennas"):
+        FromFile(npy(stored), units=units).check(K, N, 0, 1)
 
 
 @pytest.mark.parametrize(
@@ -182,15 +211,15 @@ def test_real_amplitudes_need_no_units(npy, real):
         (H.real, {"units": "power"}, "negative entries"),
         (RAYS.real, {"units": "db", "axes": f"{ORDER},path"}, "without their phases"),
         (RAYS.real, {"units": "db", "axes": f"{ORDER},complex[:2]"}, "no complex axis"),
-        (np.full(H.shape, -np.inf), {"units": "db"}, "all zero"),
-        (np.full(H.shape, -999), {"units": "db"}, "`units`.*path gain of -999 dB"),
+        (np.full((R, K, 1), -np.inf), {"units": "db"}, "all zero"),
+        (np.full((R, K, 1), -999), {"units": "db"}, "`units`.*path gain of -999 dB"),
         (np.full(H.shape, 9999), {"units": "db"}, "Did you mean loss_db"),
         (H, {"gain_db": -280}, "`gain_db` leave node"),
     ],
 )
 def test_bad_units_are_named(npy, array, options, message):
     with pytest.raises(InputError, match=message):
-        FromFile(npy(array), **options).check(K, N, 0, 1)
+        FromFile(npy(array), **options).check(K, array.shape[2], 0, 1)
 
 
 def test_a_header_that_claims_too_much_is_refused_unread(tmp_path):

@@ -1,4 +1,7 @@
-"""Any text given to the channel files' parsers leads to a result or an `InputError`."""
+"""Any text given to the channel files' parsers leads to a result or an `InputError`.
+
+Each parser also gets inputs that it must accept, so that refusing everything cannot pass.
+"""
 
 from contextlib import suppress
 
@@ -10,6 +13,7 @@ from hypothesis import strategies as st
 
 from airfl_lightning.core.delimited import Delimited
 from airfl_lightning.core.errors import InputError
+from airfl_lightning.wireless import FromFile
 from airfl_lightning.wireless.channels.axes import arrange, parse_axes
 from airfl_lightning.wireless.channels.formats.table import read_table
 from airfl_lightning.wireless.channels.variables import Variable
@@ -24,6 +28,11 @@ def joined(pieces, separator="", most=8):
     return st.lists(piece, max_size=most).map(separator.join)
 
 
+GOOD_AXES = {
+    "round,node,antenna": (2, 3, 4),
+    "antenna, node[0:2], round[::2]": (2, 2, 2),
+    "path,node[2,0],_[3],_": (1, 2, 1),
+}
 NAMES = st.sampled_from(["node", "antenna", "round", "complex", "path", "_"])
 PICKS = st.just("") | joined([*"0123:,-", "٢", "9" * 18], most=5).map("[{}]".format)
 
@@ -32,10 +41,17 @@ PICKS = st.just("") | joined([*"0123:,-", "٢", "9" * 18], most=5).map("[{}]".fo
 @given(st.lists(st.tuples(NAMES, PICKS).map("".join), max_size=5).map(",".join) | st.text())
 @example(f"round,node[{LONG}],antenna")
 @example("round,node,antenna" + ",_" * 100)
+@example("round,node,antenna")
+@example("antenna, node[0:2], round[::2]")
+@example("path,node[2,0],_[3],_")
 @pytest.mark.slow
 def test_axes(text):
-    with suppress(InputError):
-        assert arrange(ARRAY, parse_axes("axes", text)).ndim == 3
+    try:
+        shape = arrange(ARRAY, parse_axes("axes", text)).shape
+    except InputError:
+        shape = None
+    assert shape is None or len(shape) == 3
+    assert shape == GOOD_AXES.get(text, shape)
 
 
 @quick
@@ -75,6 +91,15 @@ def test_variable_paths(matlab_file, name, steps):
         assert outcome.startswith("`variable`")
     else:
         assert (outcome == ARRAY).all()
+
+
+@quick
+@given(st.sampled_from(["u", "c{2,2}", "c{4}", "s.h{2,2}", "s(1).h{4}"]), st.data())
+def test_every_way_to_an_array_is_accepted(matlab_file, users, data):
+    picks = {"1": (), "2": (), "1,2": (), ":": (2,), "1:2": (2,), "2:2": (1,), ":,:": (1, 2)}
+    pick, new_axes = data.draw(st.sampled_from(list(picks.items())))
+    found = Variable(matlab_file, f"{users}({pick}).h").read()
+    assert found.tolist() == np.broadcast_to(ARRAY, new_axes + ARRAY.shape).tolist()
 
 
 CELLS = ["0", "1", "2", "-1.5", "1,5", "1+2i", "(3j)", "1e999", "nan", "", "#", '"', " ", "+"]
@@ -117,3 +142,15 @@ def test_written_numbers_come_back_exactly(rows, unit, marks):
     lines = (marks[0].join(f"{z.real:.17e}{z.imag:+.17e}{unit}" for z in row) for row in rows)
     content = "\n".join(lines).replace(".", marks[1]).encode()
     assert read_table(Delimited.from_bytes(content, "table"))[0].tolist() == rows
+
+
+@quick
+@pytest.mark.slow
+@given(st.permutations(range(4)), st.permutations(range(6)), st.sampled_from(",;\t"))
+def test_a_labelled_table_is_accepted_in_any_order(tmp_path_factory, columns, rows, delimiter):
+    entries = [[k, n, 1 + k, 1 + n] for k in range(3) for n in range(2)]
+    lines = [["node", "antenna", "re", "im"], *(entries[row] for row in rows)]
+    file = tmp_path_factory.getbasetemp() / "labelled.csv"
+    file.write_text("\n".join(delimiter.join(str(line[c]) for c in columns) for line in lines))
+    expected = [[complex(1 + k, 1 + n) for n in range(2)] for k in range(3)]
+    assert FromFile(str(file)).draw(3, 2, 0, 1).uplink.tolist() == expected

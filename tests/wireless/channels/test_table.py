@@ -86,7 +86,7 @@ def test_parts_in_columns_or_files_and_decibels(file):
     np.savetxt(imag := file.with_name("imag.txt"), H[0].imag)
     assert_reads(H[:1], file, imag_path=str(imag))
     np.savetxt(file, 20 * np.log10(abs(H[0])), delimiter=",")
-    assert_reads(abs(H[:1]), file, units="db")
+    assert_reads(abs(H[:1, :, 1:2]), file, units="db", axes="node,antenna[1]")
 
 
 def test_units_and_notes_are_passed_over(file):
