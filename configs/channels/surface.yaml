@@ -1,6 +1,6 @@
 # The reflecting surface of Liu, Yuan and Zhang (arXiv 2011.10282), with all nodes near it.
-# With f(r) = wavelength / (4 pi r) at 915 MHz and G = 5 dBi, the direct gain is G f(r)^3.76, and
-# an element's is G^2 L^2 f(r1)^2 f(r2)^2 / (400 pi). The downlink's power and noise are our choice.
+# At a wavelength w for 915 MHz and with G = 5 dBi, the direct gain is G (w / (4 pi r))^3.76, and
+# an element's is G^2 L^2 (w / 10)^2 w^2 / (64 pi^3 r1^2 r2^2). The downlink's levels are ours.
 data.num_nodes: 40
 channel: Surface
 channel.num_elements: 40
@@ -10,7 +10,7 @@ channel.area: [-20, 0, -10, 10]
 channel.k_factor: 0
 channel.reference_loss_db: 54.54
 channel.path_loss_exponent: 3.76
-channel.surface_loss_db: 84.333
+channel.surface_loss_db: 62.348
 channel.surface_exponent: 2
 channel.gain_times_elements_squared: true
 radio.num_antennas: 5

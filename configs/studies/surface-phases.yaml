@@ -6,7 +6,7 @@ base:
   channel.k_factor: 0
   channel.reference_loss_db: 54.54
   channel.path_loss_exponent: 3.76
-  channel.surface_loss_db: 84.333
+  channel.surface_loss_db: 62.348
   channel.gain_times_elements_squared: true
   radio.num_antennas: 5
   radio.node_power_dbm: 20

@@ -132,7 +132,8 @@ def test_the_shipped_config_has_the_published_gains():
     server, surface = [-50, 0, 10], [0, 0, 10]
     np.testing.assert_allclose(direct, 10**0.5 * free(scene.positions, server) ** 3.76, rtol=1e-3)
     hops = free(scene.positions, surface) * free(surface, server)
-    np.testing.assert_allclose(element[:, 7], 10 * 40**2 * hops**2 / (400 * np.pi), rtol=1e-3)
+    # An element a tenth of a wavelength wide has the aperture gain 4 pi / 100.
+    np.testing.assert_allclose(element[:, 7], 10 * 40**2 * hops**2 * 4 * np.pi / 100, rtol=1e-3)
 
 
 def test_an_export_holds_the_channels_as_the_run_steered_them(tmp_path):
