@@ -68,7 +68,8 @@ class Radio:
         num_subcarriers: OFDM subcarriers (M) on both links, each with its own channel. Powers and
             noise are totals over all of them.
         cyclic_prefix_samples: The prefix before every M samples. It must cover the echoes and the
-            timing offsets, and adds to seconds and joules. If unset, it is long enough and free.
+            timing offsets, and adds to seconds and joules, so it needs bandwidth_hz. If unset, it
+            is long enough and free.
         timing_offset_samples: In each round a node sends late by up to this, uniformly at random.
             A sample lasts 1 / bandwidth_hz. No estimate shows it.
         phase_error_deg: The standard deviation of the phase error with which a node sends, drawn
@@ -187,6 +188,10 @@ class Radio:
                 raise InputError(f"`{name}` needs `num_subcarriers` above 1.")
             if samples and samples > count:
                 raise InputError(f"`{name}` is longer than a symbol of `num_subcarriers` {count}.")
+        if prefix and self.bandwidth_hz is None:
+            raise InputError(
+                "`cyclic_prefix_samples` needs `bandwidth_hz`: its cost is in seconds and joules."
+            )
         if prefix is not None and offset > prefix:
             raise InputError(
                 f"`timing_offset_samples` {offset:g} lies outside `cyclic_prefix_samples` "

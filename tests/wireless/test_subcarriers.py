@@ -46,7 +46,9 @@ def over_the_air(symbols, taps, prefix, delay=0.0):
 @pytest.mark.parametrize("errors", [{}, {"timing_offset_samples": 3, "phase_error_deg": 20}])
 def test_the_frequency_domain_matches_an_ifft_a_prefix_and_a_convolution(count, errors):
     model, nodes, prefix = Multipath(1.0, k_factor=0.5, **UNIT), 3, 10
-    radio = Radio(2, num_subcarriers=count, cyclic_prefix_samples=prefix, **errors)
+    radio = Radio(
+        2, num_subcarriers=count, cyclic_prefix_samples=prefix, bandwidth_hz=1e6, **errors
+    )
     link, (up, down) = draw_link(radio, model, nodes, 4, 2), model.taps(nodes, 2, 4, 2, radio.band)
     delays, phases = draw_offsets(radio, nodes, 4, 2)
     sent = complex_normal(np.random.default_rng(0), nodes, 5, count)
@@ -195,7 +197,10 @@ class Notched(Rician):
         ({"cyclic_prefix_samples": 17}, Rician, "longer than a symbol"),
         ({"phase_error_deg": -1}, Rician, "`phase_error_deg`"),
         ({"cyclic_prefix_samples": 14, "timing_offset_samples": 2}, Multipath, "13 samples late"),
-        ({}, lambda: Multipath(delay_spread_ns=100), "needs `bandwidth_hz`"),
+        ({"bandwidth_hz": None}, lambda: Multipath(delay_spread_ns=100), "needs `bandwidth_hz`"),
+        ({"bandwidth_hz": None, "cyclic_prefix_samples": 4}, Rician, "needs `bandwidth_hz`"),
+        ({"num_subcarriers": 1}, lambda: Multipath(2), "`delay_spread_samples` 2 needs `num_sub"),
+        ({"num_subcarriers": 1}, lambda: Multipath(None, 50), "`delay_spread_ns` 50 needs `num_s"),
         ({"bandwidth_hz": 1e9}, lambda: Multipath(delay_spread_ns=1e9), "in samples"),
         ({}, lambda: Multipath(1, 100), "give only one"),
         ({}, Short, "each of the 16 subcarriers"),
@@ -204,4 +209,4 @@ class Notched(Rician):
 )
 def test_what_cannot_be_simulated_is_refused_by_name(radio, model, message):
     with pytest.raises(InputError, match=message):
-        check_link(Radio(**{"num_subcarriers": 16} | radio), model(), 2, 0, 1)
+        check_link(Radio(**{"num_subcarriers": 16, "bandwidth_hz": 1e6} | radio), model(), 2, 0, 1)

@@ -1,6 +1,7 @@
 """A tapped delay line, whose echoes give each subcarrier its own fading."""
 
 import math
+from collections.abc import Sequence
 from functools import lru_cache
 from typing import Any
 
@@ -13,6 +14,7 @@ from airfl_lightning.core.randomness import Stream
 from airfl_lightning.wireless.channels.band import Band
 from airfl_lightning.wireless.channels.base import Channels
 from airfl_lightning.wireless.channels.fading import Rician, Scattering
+from airfl_lightning.wireless.channels.sounding import Estimated, Sounding
 
 _USUAL_SPREAD = 2.0
 _LARGEST_SPREAD = 1000.0
@@ -23,7 +25,7 @@ class Multipath(Rician):
     """Path loss, and independent Rayleigh taps, one sample apart, whose powers fall exponentially.
 
     Subcarrier m has `sum_l tap_l exp(-j 2 pi l (m - M // 2) / M)`. A line of sight joins the first
-    tap. With one subcarrier the taps merge, and it is `Rician`, whose other options it takes.
+    tap. The other options are `Rician`'s. On one subcarrier it is `Rician`, and takes no spread.
 
     Args:
         delay_spread_samples: The root mean square spread of the scattered power's delay, in
@@ -50,6 +52,10 @@ class Multipath(Rician):
         self._spread = _USUAL_SPREAD if delay_spread_samples is None else delay_spread_samples
         check_number("delay_spread_samples", self._spread, at_least=0, at_most=_LARGEST_SPREAD)
         self._spread_ns = delay_spread_ns
+        self._option = f"`delay_spread_samples` {self._spread:g}"
+        if delay_spread_ns is not None:
+            self._option = f"`delay_spread_ns` {delay_spread_ns:g}"
+        self._needs_subcarriers = bool(delay_spread_samples or delay_spread_ns)
         self._taps = [Scattering(Stream.MULTIPATH, self._correlation, link) for link in range(2)]
 
     def taps(
@@ -88,23 +94,22 @@ class Multipath(Rician):
             self._geometry.server_position,
         )
 
+    def sound(self, sounding: Sounding) -> Sequence[Estimated]:
+        if self._needs_subcarriers and sounding.band.num_subcarriers == 1:
+            raise InputError(f"{self._option} needs `num_subcarriers` above 1.")
+        return super().sound(sounding)
+
     @property
     def is_rayleigh(self) -> bool:
         return self._is_rayleigh_as_drawn_by(Multipath)
 
     def _powers(self, band: Band) -> Real:
-        spread, name = self._spread, f"`delay_spread_samples` {self._spread:g}"
+        spread = self._spread
         if self._spread_ns is not None:
-            name = f"`delay_spread_ns` {self._spread_ns:g}"
-            spread = 1e-9 * self._spread_ns * band.samples_per_second(name)
-            check_number(f"{name}, in samples,", spread, at_most=_LARGEST_SPREAD)
+            spread = 1e-9 * self._spread_ns * band.samples_per_second(self._option)
+            check_number(f"{self._option}, in samples,", spread, at_most=_LARGEST_SPREAD)
         powers = delay_profile(spread)
-        if band.longest_delay is not None and len(powers) - 1 > band.longest_delay:
-            raise InputError(
-                f"{name} gives echoes up to {len(powers) - 1} samples late, but "
-                f"`cyclic_prefix_samples`, less any timing offset, covers {band.longest_delay:g}. "
-                "Interference between symbols is not simulated."
-            )
+        band.check_echoes(self._option, len(powers) - 1)
         return powers
 
 

@@ -34,6 +34,7 @@ _SITES = {"UMi": _Site(10, 10, 100), "UMa": _Site(25, 35, 250)}
 # Where its path loss holds.
 _NEAREST_M, _FARTHEST_M, _LOWEST_M, _HIGHEST_M = 10.0, 5000.0, 1.5, 22.5
 _BYTES_PER_LINK = 60_000  # Sionna holds every ray of every cluster, several times over.
+_ECHO_SPREADS = 7  # As in `Multipath`, about a thousandth of the power comes later.
 _INSTALL = "`channel` Sionna needs its extra: pip install 'airfl-lightning[sionna]'"
 
 
@@ -44,6 +45,7 @@ class _Drop(NamedTuple):
     model: Any
     positions: Real
     path_gain: Real
+    longest_echo_s: float
 
 
 class Sionna(ChannelModel):
@@ -107,8 +109,10 @@ class Sionna(ChannelModel):
     def draw_subcarriers(
         self, num_nodes: int, num_antennas: int, seed: int, round: int, band: Band
     ) -> list[Channels]:
-        offsets_hz = band.offsets_hz("With `num_subcarriers` above 1, `channel` Sionna")
-        return self._channels(num_nodes, num_antennas, seed, round, offsets_hz)
+        rate = band.samples_per_second("With `num_subcarriers` above 1, `channel` Sionna")
+        echo_s = self._dropped(num_nodes, num_antennas, seed).longest_echo_s
+        band.check_echoes(f"With seed {seed}, `channel` Sionna", echo_s * rate)
+        return self._channels(num_nodes, num_antennas, seed, round, band.offsets * rate)
 
     def clusters(
         self, num_nodes: int, num_antennas: int, seed: int, round: int, downlink: bool = False
@@ -171,7 +175,8 @@ class Sionna(ChannelModel):
         # Sionna has no public view of the large-scale parameters that it draws from.
         path_gain = (10 ** (-model._lsp.pathloss / 10) * model._lsp.sf)[0, 0].numpy()
         check_path_gain("`scenario` and the nodes' distances", path_gain)
-        return _Drop((num_nodes, num_antennas, seed), model, positions, path_gain)
+        longest_echo_s = _ECHO_SPREADS * float(model._lsp.ds.max())
+        return _Drop((num_nodes, num_antennas, seed), model, positions, path_gain, longest_echo_s)
 
     def _model(self, num_antennas: int) -> Any:
         models = _library().channel.tr38901
@@ -180,9 +185,14 @@ class Sionna(ChannelModel):
             models.PanelArray(1, columns, "single", "V", "omni", **common)
             for columns in (1, num_antennas)
         )
-        return getattr(models, self._scenario)(
+        model = getattr(models, self._scenario)(
             o2i_model="low", ut_array=node, bs_array=server, direction="uplink", **common
         )
+        if self._indoor > 0:
+            # Below 6 GHz Sionna ignores `o2i_model` for a 20 dB wall, and has no public switch.
+            model._lsp_sampler._use_legacy_o2i_model = False
+            model._scenario._legacy_o2i_indoor_distance = False
+        return model
 
 
 @cache

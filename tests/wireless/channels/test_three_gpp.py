@@ -78,6 +78,29 @@ def test_path_gains_follow_the_standard_and_are_the_mean_power(
 
 
 @needs_sionna
+@pytest.mark.slow
+@pytest.mark.parametrize("ghz", [2, 7])
+def test_indoor_nodes_are_behind_walls_of_low_loss(ghz):
+    model = Sionna("UMi", ghz * 1e9, 4000, 1000, indoor_probability=1, line_of_sight=False)
+    channels = model.draw(300, 1, 0, 1)
+    distance = np.linalg.norm(channels.positions - [0, 0, 10], axis=1)
+    outdoors = 22.4 + 35.3 * np.log10(distance) + 21.3 * np.log10(ghz)
+    extra = -10 * np.log10(channels.uplink_path_gain) - outdoors
+    # TR 38.901, table 7.4.3-2: glass and concrete, then 0.5 dB/m over a mean of 25/3 m.
+    wall = 5 - 10 * np.log10(0.3 * 10 ** (-0.2 - 0.02 * ghz) + 0.7 * 10 ** (-0.5 - 0.4 * ghz))
+    assert extra.mean() == pytest.approx(wall + 25 / 6, abs=1.3)
+
+
+@needs_sionna
+@pytest.mark.slow
+def test_a_cyclic_prefix_must_cover_the_echoes():
+    model, wide = Sionna(), {"num_subcarriers": 512, "bandwidth_hz": 2e7}
+    with pytest.raises(InputError, match=r"Sionna gives echoes up to .* covers 1\."):
+        draw_link(Radio(1, cyclic_prefix_samples=1, **wide), model, 3, 0, 1)
+    assert len(draw_link(Radio(1, cyclic_prefix_samples=256, **wide), model, 3, 0, 1).bands) == 512
+
+
+@needs_sionna
 @pytest.mark.parametrize(
     ("options", "message"),
     [
