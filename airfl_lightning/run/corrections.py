@@ -7,6 +7,8 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
+from airfl_lightning.run import channel_corrections as channels
+
 if TYPE_CHECKING:  # A study of draws records the revision, and must not wait for Lightning.
     from airfl_lightning.run.experiment import Experiment
 
@@ -32,7 +34,31 @@ class Correction:
 
 
 #: Oldest first. Only ever append, since stored runs count them.
-CORRECTIONS: list[Correction] = []
+CORRECTIONS: list[Correction] = [
+    Correction(
+        "a surface's phases",
+        "they ignored the nodes' shares of the data",
+        lambda run: channels.steers_for_unequal_shares(run.channel, run.model.node_weights),
+    ),
+    Correction(
+        "surfaces of over 4,096 elements",
+        "the search for their phases took too long, and is now shorter",
+        lambda run: channels.has_huge_surface(run.options),
+        channels.has_huge_surface,
+    ),
+    Correction(
+        "Sionna's indoor walls",
+        "below 6 GHz they lost 20 dB, and were not the low-loss ones",
+        lambda run: channels.has_walls_below_6_ghz(run.options),
+        channels.has_walls_below_6_ghz,
+    ),
+    Correction(
+        "subclasses of Rayleigh",
+        "designs were told that their fading is not Rayleigh",
+        lambda run: channels.asks_if_own_class_is_rayleigh(run.options),
+        channels.asks_if_own_class_is_rayleigh,
+    ),
+]
 REVISION = len(CORRECTIONS)
 
 
