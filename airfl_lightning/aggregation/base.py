@@ -87,6 +87,16 @@ class Aggregator(ABC):
         state: RunState = vars(self)["_run_state"]
         return state
 
+    @property
+    def is_private(self) -> bool:
+        """Whether it logs a privacy account, so that nodes must share no statistic of data."""
+        return False
+
+    @property
+    def follows_server(self) -> bool:
+        """Whether its downlink steers each node to the server's model, as under plain SGD."""
+        return False
+
     def members(self) -> dict[str, Any]:
         """The objects that may have state, by role."""
         kinds = {"design": Design, "channel": ChannelModel, "solver": Solver}
@@ -105,8 +115,8 @@ class Aggregator(ABC):
         converted = radio.seconds_and_joules(channel_uses, energy) or ()
         return dict(zip(("seconds", "joules"), converted, strict=False))
 
-    def check_resynchronisation(self) -> None:
-        """Refuse `resync_every`, unless it has a downlink that can obey it."""
+    def check_resynchronisation(self, plain_sgd: bool = True) -> None:
+        """Refuse `resync_every`, unless replicas drift and its downlink can make up for that."""
         raise InputError(
             "`resync_every` needs `aggregator` AirComp, or another Scheme: "
             f"{type(self).__name__} has no downlink to hand out the server's model."

@@ -161,6 +161,14 @@ class Scheme(RadioAggregator):
     def uses_radio(self) -> bool:
         return any("radio" in stage.uses for stage in self.stages().values())
 
+    @property
+    def is_private(self) -> bool:
+        return self.uplink.is_private
+
+    @property
+    def follows_server(self) -> bool:
+        return self.downlink.accumulates
+
     def check(self, num_nodes: int, rounds: int) -> None:
         self.check_stages()
         if self.uses_radio:
@@ -171,11 +179,17 @@ class Scheme(RadioAggregator):
         for stage in self.stages().values():
             stage.check(self)
 
-    def check_resynchronisation(self) -> None:
-        for stage in self.stages().values():
-            stage.check_resynchronisation()
+    def check_resynchronisation(self, plain_sgd: bool = True) -> None:
+        for role, stage in self.stages().items():
+            # Any other optimizer takes a node past the model to which the downlink steers it.
+            if plain_sgd or not (role == "downlink" and self.follows_server):
+                stage.check_resynchronisation()
 
     def resynchronise(self, bits: int, num_nodes: int, round: int) -> Cost:
+        if self.follows_server:  # All hold one model again, as at the start.
+            for store in (self.run_state.states, self.run_state.node_states):
+                for role in [role for role in store if role.startswith("downlink")]:
+                    del store[role]
         return self.downlink.resynchronise(bits, self.link(num_nodes, round), self.solver)
 
     def aggregate(self, gradients: LocalGradients) -> Aggregate:

@@ -109,6 +109,8 @@ class MultipleAccess(Stage, ABC):
     uses: ClassVar[tuple[str, ...]] = ("radio", "channel")
     #: Whether `send` gives a relay the antennas' signals when `context.relayed`.
     can_be_relayed: ClassVar[bool] = False
+    #: Whether it keeps a privacy account.
+    is_private: ClassVar[bool] = False
     #: Whether it runs on each subcarrier's entries. If not, it reads `link.bands` itself.
     per_band: ClassVar[bool] = True
 
@@ -133,6 +135,8 @@ class Broadcast(Stage, ABC):
     relays: ClassVar[bool] = False
     #: Whether the nodes' errors pile up, so that resynchronising them makes sense.
     drifts: ClassVar[bool] = True
+    #: Whether it adds up what it carries from round to round.
+    accumulates: ClassVar[bool] = False
     #: Whether it runs on each subcarrier's entries. If not, it reads `link.bands` itself.
     per_band: ClassVar[bool] = True
 

@@ -18,6 +18,7 @@ class ModelBroadcast(Broadcast):
 
     uses = ("radio", "channel", "solver", "pack")
     drifts = False
+    accumulates = True
 
     def send(self, vector: Tensor, context: LinkContext) -> Tensor:
         change = context.state["change"] = context.state.get("change", 0) + context.lr * vector

@@ -33,6 +33,7 @@ class TrackingBroadcast(Broadcast):
 
     uses = ("radio", "channel", "solver", "pack")
     drifts = False
+    accumulates = True
 
     def __init__(
         self, refresh: float = 1.5, smoothing: float = 2.0, signal_cost: float = 20.0

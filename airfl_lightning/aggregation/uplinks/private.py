@@ -39,6 +39,7 @@ class PrivateUplink(MultipleAccess):
     """
 
     uses = ("radio", "channel", "solver", "pack")
+    is_private = True
     filled_from: ClassVar[dict[str, str]] = {"clip_norm": "model.clip_norm"}
 
     def __init__(
