@@ -5,7 +5,6 @@ r"""CSV and its kin as spreadsheets save them: any usual encoding, delimiter and
 [(1, ['a', 'b']), (2, ['1.5', '-2000.25'])]
 """
 
-import codecs
 import csv
 import re
 import unicodedata
@@ -17,15 +16,10 @@ from itertools import islice
 from pathlib import Path
 
 from airfl_lightning.core.errors import InputError
+from airfl_lightning.core.text import decode
 
 #: In order of trust: a comma may be a decimal mark, and a space may be anywhere.
 _DELIMITERS = "\t;|, "
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
 _NUMERIC = re.compile(r"[-+\d.,eEij() ']+")
 _DIGITS = re.compile(r"\d[\d.,' ]*\d")
 _THOUSANDS = {".": ",' ", ",": ".' "}
@@ -116,21 +110,6 @@ class Delimited:
             return max(".,", key=votes.__getitem__)
         # Every mark is as in 1,234. Spreadsheets delimit by commas unless those are decimal.
         return "," if votes["unsure comma"] and self.delimiter != "," else "."
-
-
-def decode(content: bytes, origin: str) -> str:
-    """Text in UTF-8, 16 or 32, with or without a byte-order mark, or else in Windows-1252."""
-    encoding = next((name for mark, name in _MARKS if content.startswith(mark)), None)
-    if encoding is None and content[:8].count(0) == 4:
-        encoding = "utf-16-le" if content[0] else "utf-16-be"
-    for candidate in [encoding] if encoding else ["utf-8", "cp1252", "latin-1"]:
-        with suppress(UnicodeDecodeError):
-            text = content.decode(candidate)
-            if "\0" not in text:
-                return text.lstrip("\ufeff")
-    raise InputError(
-        f"{origin} is not plain text: it holds NUL bytes or broken characters. Save it as CSV."
-    )
 
 
 def _ascii(cell: str) -> str:

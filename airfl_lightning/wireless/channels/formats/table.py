@@ -13,9 +13,10 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from airfl_lightning.core.delimited import Delimited, decode
+from airfl_lightning.core.delimited import Delimited
 from airfl_lightning.core.errors import InputError
 from airfl_lightning.core.memory import require_memory
+from airfl_lightning.core.text import decode
 from airfl_lightning.wireless.channels.formats.value import (
     ONLY_VARIABLE,
     PARTS,
