@@ -20,6 +20,7 @@ from airfl_lightning.core.text import decode
 
 #: In order of trust: a comma may be a decimal mark, and a space may be anywhere.
 _DELIMITERS = "\t;|, "
+_REMEDY = "Save it with commas between cells, and with no marks between thousands."
 _NUMERIC = re.compile(r"[-+\d.,eEij() ']+")
 _DIGITS = re.compile(r"\d[\d.,' ]*\d")
 _THOUSANDS = {".": ",' ", ",": ".' "}
@@ -39,15 +40,19 @@ class Delimited:
     decimal: str = "."
 
     @classmethod
-    def read(cls, file: Path, origin: str, decimal: str | None = None) -> "Delimited":
-        """Read a file. `decimal` is "." or ",", or None to tell it from the numbers."""
+    def read(
+        cls, file: Path, origin: str, decimal: str | None = None, remedy: str = _REMEDY
+    ) -> "Delimited":
+        """`decimal` is "." or ",", or None to tell it from the numbers or else advise `remedy`."""
         try:
-            return cls.from_bytes(file.read_bytes(), origin, decimal)
+            return cls.from_bytes(file.read_bytes(), origin, decimal, remedy)
         except OSError as error:
             raise InputError(f"{origin} cannot be read: {error.strerror or error}.") from error
 
     @classmethod
-    def from_bytes(cls, content: bytes, origin: str, decimal: str | None = None) -> "Delimited":
+    def from_bytes(
+        cls, content: bytes, origin: str, decimal: str | None = None, remedy: str = _REMEDY
+    ) -> "Delimited":
         """As `read`, for a file's contents."""
         text = decode(content, origin).replace("\r\n", "\n").replace("\r", "\n")
         if stated := re.match(r'"?sep=([\t;|, :])"?[\t;,]*(?=\n)', text):  # Excel's convention.
@@ -55,7 +60,7 @@ class Delimited:
         else:
             tables = (cls(origin, text, delimiter) for delimiter in _DELIMITERS)
             table = next(filter(cls._has_columns, tables), cls(origin, text, ","))
-        return replace(table, decimal=decimal or table._decimal_mark())
+        return replace(table, decimal=decimal or table._decimal_mark(remedy))
 
     def rows(self) -> Iterator[tuple[int, list[str]]]:
         """The line number and stripped cells of each row that holds anything."""
@@ -94,22 +99,28 @@ class Delimited:
             return 2 * sum(width > 1 for width in widths) > len(widths)
         return False
 
-    def _decimal_mark(self) -> str:
-        if "," not in self.text or (self.delimiter == "," and '"' not in self.text):
+    def _decimal_mark(self, remedy: str) -> str:
+        # Spreadsheets delimit by semicolons where commas are decimal, and points group digits.
+        suspects = {",": "," * ('"' in self.text), ";": ".,"}.get(self.delimiter, ",")
+        if not any(mark in self.text for mark in suspects):
             return "."
         votes: Counter[str] = Counter()
-        for _, cells in self.rows():
+        doubt = ""
+        for line, cells in self.rows():
             for cell in (_ascii(cell) for cell in cells if "," in cell or "." in cell):
                 for digits in _DIGITS.findall(cell) if _NUMERIC.fullmatch(cell) else ():
-                    marks = [mark for mark in ".," if _reads_with(mark, digits)]
-                    votes["".join(marks)] += "," in digits or "." in digits
-                    votes["unsure comma"] += len(marks) == 2 and "," in digits
+                    marks = "".join(mark for mark in ".," if _reads_with(mark, digits))
+                    votes[marks] += "," in digits or "." in digits
+                    if marks == ".," and set(suspects) & set(digits):
+                        doubt = doubt or f"line {line}: {cell!r}"
             if votes["."] + votes[","] > 100:
                 break
-        if votes["."] != votes[","]:  # The minority then fail as numbers, with their lines.
-            return max(".,", key=votes.__getitem__)
-        # Every mark is as in 1,234. Spreadsheets delimit by commas unless those are decimal.
-        return "," if votes["unsure comma"] and self.delimiter != "," else "."
+        if doubt and self.delimiter != "," and not votes["."] + votes[","]:
+            raise InputError(
+                f"{self.origin}, {doubt} is ambiguous, since its mark may stand before decimals "
+                f"or between thousands. {remedy}"
+            )
+        return max(".,", key=votes.__getitem__)  # The minority then fail, with their lines.
 
 
 def _ascii(cell: str) -> str:

@@ -1,4 +1,6 @@
-"""The text of a user's file, in whichever of the usual encodings it was saved."""
+"""Users' text: a file in any of the usual encodings, and the words of a name."""
+
+import re
 
 from airfl_lightning.core.errors import InputError
 
@@ -17,3 +19,14 @@ def decode(content: bytes, origin: str) -> str:
         if "\0" not in (text := str(reading)):
             return text.lstrip("\ufeff")
     raise InputError(f"{origin} is not plain text: it holds NUL bytes or broken characters.")
+
+
+def words(name: object) -> list[str]:
+    """The words of a name, in lower case.
+
+    >>> words("seg_train"), words("XTest"), words("Xtest"), words("trainImages2")
+    (['seg', 'train'], ['x', 'test'], ['x', 'test'], ['train', 'images', '2'])
+    """
+    text = re.sub(r"(?i)^([xy])(?=train|test|val)", r"\1 ", str(name))
+    text = re.sub(r"(?<=[a-z])(?=[A-Z])|(?<=[A-Z])(?=[A-Z][a-z])", " ", text)
+    return re.findall(r"[^\W\d_]+|\d+", text.casefold())

@@ -22,6 +22,11 @@ BATCHES = (*(f"data_batch_{number}" for number in range(1, 6)), "test_batch")
 ARCHIVE = "cifar-10-python.tar.gz"
 MIRROR_VARIABLE = "AIRFL_CIFAR10_MIRROR"
 UNVERIFIED = "its contents are unverified, as the files are not the official Python version"
+#: The customary mean and standard deviation of each channel.
+MOMENTS = (
+    np.reshape([0.4914, 0.4822, 0.4465], (3, 1, 1)),
+    np.reshape([0.2470, 0.2435, 0.2616], (3, 1, 1)),
+)
 _IMAGE_BYTES = 3 * 32 * 32
 _MAX_BYTES = 2**28
 

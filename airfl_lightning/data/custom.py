@@ -1,63 +1,41 @@
-"""A user's own data, from an .npz file, from Datasets, or from code that builds them."""
+"""A user's own data from Python: Datasets, or code that builds them."""
 
 import inspect
-import math
+import pickle
 import random
-import tokenize
-import zipfile
-import zlib
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import ExitStack, contextmanager, suppress
-from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import torch
-from numpy.typing import NDArray
 
-from airfl_lightning.core import limits
 from airfl_lightning.core.errors import InputError
 from airfl_lightning.core.imports import import_object
-from airfl_lightning.core.memory import ran_out_of_memory, require_memory
+from airfl_lightning.core.memory import ran_out_of_memory
 from airfl_lightning.core.randomness import Stream, integer_seed
 from airfl_lightning.data import download
-from airfl_lightning.data.arrays import DataArrays
+from airfl_lightning.data.class_names import match_classes
 from airfl_lightning.data.items import ItemReader, is_array_pair, to_array
-from airfl_lightning.data.reading import GENERAL, Reading, listed
-from airfl_lightning.data.samples import Samples, assemble
-
-KEYS = ("x_train", "y_train", "x_test", "y_test")
-_GUESS_ALL = Reading()
-_DAMAGE = (
-    *(ValueError, TypeError, SyntaxError, tokenize.TokenError),  # In an array's header.
-    *(EOFError, RuntimeError, zipfile.BadZipFile, zlib.error),
+from airfl_lightning.data.named_arrays import split_arrays
+from airfl_lightning.data.reading import Reading, listed
+from airfl_lightning.data.splits import (
+    INPUTS,
+    TARGETS,
+    TEST,
+    TRAIN,
+    Splits,
+    named,
+    refuse_unread,
+    the_one,
 )
 
 
-def read_npz(file: Path, reading: Reading = _GUESS_ALL, seed: int = 0) -> DataArrays:
-    """Read the arrays named in `KEYS`, of which the last two are optional. Nothing is unpickled."""
-    origin, wanted = f"`dataset` {file}", (*KEYS, str(reading.user))
-    try:
-        with zipfile.ZipFile(file) as archive:
-            members = {info.filename.removesuffix(".npy"): info for info in archive.infolist()}
-            arrays = {
-                key: _read_member(origin, archive, member) if key in wanted else np.empty(0)
-                for key, member in members.items()
-            }
-    except InputError:
-        raise
-    except OSError as error:
-        raise InputError(f"{origin} cannot be read: {error.strerror or error}.") from error
-    except _DAMAGE as error:
-        raise InputError(f"{origin} is not a whole .npz file of plain arrays: {error}.") from error
-    return _from_arrays(origin, arrays, reading, seed)
-
-
-def read_pair(pair: Any, seed: int, reading: Reading = _GUESS_ALL) -> DataArrays:
+def read_pair(pair: Any, seed: int, reading: Reading) -> Splits:
     """Read every item of a (train, test) pair, or of whatever else a function may return."""
     with _users_code("`dataset`", seed):
-        return _read_given("`dataset`", pair, reading, seed)
+        return _read_given("`dataset`", pair, reading)
 
 
 def read_imported(
@@ -68,8 +46,8 @@ def read_imported(
     root_was_chosen: bool,
     may_download: bool,
     seed: int,
-    reading: Reading = _GUESS_ALL,
-) -> DataArrays:
+    reading: Reading,
+) -> Splits:
     """Build and read the Datasets of a class or function.
 
     One with a `train` parameter is called with True and with False; any other is called once.
@@ -98,23 +76,28 @@ def read_imported(
             # torchvision's downloads take no lock. A read-only folder needs none.
             with suppress(download.FetchError):
                 held.enter_context(download.locked(Path(keywords["root"]).expanduser()))
+        states = pickle.dumps(_generator_states())
         if "train" in parameters:
             given = {"train": build(train=True, **keywords), "test": build(train=False, **keywords)}
         else:
             given = build(**keywords)
-        data = _read_given(origin, given, reading, seed)
+        is_random = pickle.dumps(_generator_states()) != states
+        splits = _read_given(origin, given, reading)._replace(is_random=is_random)
     if root_was_chosen and keywords.get("root") != str(root):
         note = "`dir` has no effect, since it goes only to a root argument that is not set"
-        return replace(data, caveat="; ".join(filter(None, [data.caveat, note])))
-    return data
+        return splits._replace(notes=[*splits.notes, note])
+    return splits
+
+
+def _generator_states() -> tuple[Any, Any, Any]:
+    return random.getstate(), np.random.get_state(), torch.get_rng_state().numpy()
 
 
 @contextmanager
 def _users_code(origin: str, seed: int) -> Iterator[None]:
     # Random splits and transforms draw from the global generators. Seeding those for the while
     # gives every rank and every resumed run the same data.
-    python_state, numpy_state = random.getstate(), np.random.get_state()
-    torch_state = torch.get_rng_state()
+    python_state, numpy_state, torch_state = _generator_states()
     number = integer_seed(seed, Stream.SYNTHETIC_DATA)
     random.seed(number)
     np.random.seed(number % 2**32)
@@ -130,49 +113,65 @@ def _users_code(origin: str, seed: int) -> Iterator[None]:
     finally:
         random.setstate(python_state)
         np.random.set_state(numpy_state)
-        torch.set_rng_state(torch_state)
+        torch.set_rng_state(torch.from_numpy(torch_state))
 
 
-def _read_given(origin: str, given: Any, reading: Reading, seed: int) -> DataArrays:
-    if isinstance(given, Mapping) and "x_train" in given:
-        return _from_arrays(origin, {k: to_array(v) for k, v in given.items()}, reading, seed)
-    if isinstance(given, Mapping) and "train" in given:
-        name = next((name for name in ("test", "validation", "val") if name in given), None)
-        splits = [given["train"], given[name]] if name else [given["train"]]
-    elif isinstance(given, tuple | list) and len(given) == 2 and not is_array_pair(given):
-        splits = list(given)
-    else:
-        splits = [given]
-    reader = ItemReader(reading)
+def _read_given(origin: str, given: Any, reading: Reading) -> Splits:
+    if isinstance(given, Mapping) and named(given, TRAIN, INPUTS) and named(given, TRAIN, TARGETS):
+        return split_arrays(origin, {str(k): to_array(v) for k, v in given.items()}, reading)
+    splits = [_with_rows(split, reading) for split in _splits(origin, given, reading)]
+    splits, reader = match_classes(origin, splits), ItemReader(reading)
     train = reader.read(f"{origin}: the training set", splits[0])
     test = reader.read(f"{origin}: the test set", splits[1]) if splits[1:] else None
-    return assemble(origin, train, test, reading, seed, reader.notes)
+    return Splits(origin, train, test, reading, reader.notes)
 
 
-def _from_arrays(
-    origin: str, arrays: dict[str, NDArray], reading: Reading, seed: int
-) -> DataArrays:
-    reading.allow("arrays", *GENERAL, "user")
-    has_test = any(key in arrays for key in KEYS[2:])
-    user = [str(key) for key in listed(reading.user)]
-    if missing := [key for key in [*KEYS[: 4 if has_test else 2], *user] if key not in arrays]:
-        raise InputError(
-            f"{origin} lacks {', '.join(missing)}; it holds {', '.join(arrays) or 'nothing'}."
-        )
-    train = Samples(*(arrays[key] for key in [*KEYS[:2], *user]))
-    test = Samples(arrays["x_test"], arrays["y_test"]) if has_test else None
-    return assemble(origin, train, test, reading, seed)
+def _splits(origin: str, given: Any, reading: Reading) -> list[Any]:
+    """The training set, and then any test set."""
+    if isinstance(given, tuple | list) and len(given) == 2 and not is_array_pair(given):
+        return list(given)
+    if not isinstance(given, Mapping):
+        return [given]
+    train, test = named(given, TRAIN), named(given, TEST)
+    if train and test:
+        return [given[the_one(origin, names)] for names in (train, test)]
+    if train and train[0].casefold() in TRAIN:  # "Train station" is a user.
+        others = [name for name, value in given.items() if not isinstance(value, int | str)]
+        refuse_unread(origin, [name for name in others if name != train[0]], reading)
+        return [given[train[0]]]
+    return [given]
 
 
-def _read_member(origin: str, archive: zipfile.ZipFile, member: zipfile.ZipInfo) -> NDArray:
-    with archive.open(member) as stream:
-        is_first_version = np.lib.format.read_magic(stream) == (1, 0)
-        read = getattr(np.lib.format, f"read_array_header_{1 if is_first_version else 2}_0")
-        shape, _, dtype = read(stream)
-    name, size = f"{origin}: {member.filename}", math.prod(shape) * dtype.itemsize
-    limits.ARRAY_BYTES.check(name, size)
-    if size > member.file_size and not dtype.hasobject:
-        raise InputError(f"{name} claims the shape {shape}, but has {member.file_size:,} bytes.")
-    require_memory(name, size, "Use fewer samples.")
-    with archive.open(member) as stream:
-        return np.lib.format.read_array(stream, allow_pickle=False)
+def _with_rows(split: Any, reading: Reading) -> Any:
+    """A dict of columns becomes a Dataset of dict items, also where each user has one."""
+    if isinstance(split, Mapping) and "user_data" in split:  # LEAF's layout.
+        split = split["user_data"]
+    if _holds_columns(split, reading):
+        return _Rows(split)
+    if isinstance(split, Mapping) and all(_holds_columns(u, reading) for u in split.values()):
+        return {name: _Rows(columns) for name, columns in split.items()}
+    return split
+
+
+def _holds_columns(thing: Any, reading: Reading) -> bool:
+    if not isinstance(thing, Mapping):
+        return False
+    targets = [thing[k] for k in thing if str(k).lower() in TARGETS or k in listed(reading.label)]
+    if not targets or not isinstance(targets[0], list | np.ndarray | torch.Tensor):
+        return False
+    # A user may be called y, and then holds items.
+    return not any(isinstance(first, tuple | Mapping) for first in targets[0][:1])
+
+
+class _Rows:
+    def __init__(self, columns: Mapping[Any, Any]) -> None:
+        lengths = {name: len(column) for name, column in columns.items()}
+        if len(set(lengths.values())) > 1:
+            raise ValueError(f"the columns differ in length: {lengths}")
+        self._columns, self._length = columns, max(lengths.values())
+
+    def __len__(self) -> int:
+        return self._length
+
+    def __getitem__(self, index: int) -> dict[Any, Any]:
+        return {name: column[index] for name, column in self._columns.items()}

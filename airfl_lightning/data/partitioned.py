@@ -62,8 +62,8 @@ class PartitionedData:
 
     Args:
         dataset: auto (MNIST, or its embedded sample if MNIST cannot be had), mnist, mnist-sample,
-            fashion-mnist, cifar10, the path of an .npz, .csv or .tsv file or of a folder of images,
-            or the import path of your own Dataset class or function.
+            fashion-mnist, cifar10, the path of a table, an .npz or .json file or a folder of
+            images, or the import path of your own Dataset class or function.
         dir: Folder in which data sets are looked for and downloads are kept. By default
             AIRFL_DATA_DIR, or else the user's cache folder.
         download: Whether a missing data set may be downloaded.
@@ -71,7 +71,7 @@ class PartitionedData:
         partition: How samples are shared out. By default one label-sorted shard a node.
         batch_size: Samples each node draws for a local step. By default its whole shard.
         standardise: Shift and scale inputs to zero mean and unit variance. Otherwise pixels lie
-            between 0 and 1.
+            between 0 and 1. A private run does so for built-in data only.
         dataset_args: Keyword arguments for your own Dataset class or function.
         seed: Seed of the partition and the mini-batches.
         validation: Hold this share of the training data out of the shards, and test on it
@@ -81,7 +81,7 @@ class PartitionedData:
         channel_axis: Whether the channels of your samples come first or last.
         task: What your targets are for. Multilabel targets are rows of 0 and 1.
         label: The columns of a table, or keys of dict items, that hold the target. By default a
-            table's last. Columns are named, or counted from 1.
+            table's column named label, or else its last. Columns are named, or counted from 1.
         features: Those that hold the input. By default all others of a table.
         ignore: Columns of a table to leave out.
         user: The column, key or .npz array of user ids. Each node then holds one user's samples.
@@ -90,6 +90,9 @@ class PartitionedData:
         header: Whether a table has a row of names. By default that is told from its rows.
         decimal: A table's decimal mark.
         image_size: Scale and crop the images of a folder to squares of this side.
+        one_hot: Columns of a table that hold categories. Each category becomes a feature.
+        split_seed: Seed of a test set that is drawn from the data, 0 by default. If set, it also
+            takes the place of the run's seed in your own Dataset class or function.
     """
 
     def __init__(
@@ -117,6 +120,8 @@ class PartitionedData:
         header: bool | None = None,
         decimal: Literal["auto", "point", "comma"] = "auto",
         image_size: int | None = None,
+        one_hot: Columns = None,
+        split_seed: int | None = None,
     ) -> None:
         super().__init__()
         check_count("num_nodes", num_nodes)
@@ -138,13 +143,35 @@ class PartitionedData:
         self.seed = seed
         reading = Reading(
             *(input_kind, channel_axis, task, label, features, ignore, user, pool_users),
-            *(test_share, header, decimal, image_size),
+            *(test_share, header, decimal, image_size, one_hot, split_seed),
         )
         self._source = Source(dataset, dir, download, dataset_args, seed, validation, reading)
         self._loaded: Loaded | None = None
         self._corrections: dict[str, Any] = {}
         self._summary: DataSummary | None = None
         self._parts: list[Indices] = []
+        self._is_private = False
+
+    def keep_private(self) -> None:
+        """Scale by no figure of the nodes' data, since one node's data would move all inputs."""
+        self._is_private = True
+        if self._summary is not None and self._loaded is not None:
+            self._summary = self._summarise(self._loaded)
+
+    @property
+    def has_drawn_test_set(self) -> bool:
+        """Whether the test set is a share of data that came without one."""
+        return self._held().has_drawn_test_set
+
+    @property
+    def withholds_scaling(self) -> bool:
+        """Whether privacy changes how the inputs are scaled."""
+        return self._withholds_scaling(self._held().arrays)
+
+    def _withholds_scaling(self, arrays: DataArrays) -> bool:
+        is_measured = arrays.conventional_moments is None
+        is_scaled = self.standardise and arrays.input_kind in ("pixels", "features")
+        return self._is_private and is_scaled and is_measured
 
     def describe(self) -> DataSummary:
         """Load and partition the data, once. Needs no Trainer and builds no float copy."""
@@ -236,7 +263,10 @@ class PartitionedData:
     ) -> Tensor:
         if arrays.input_kind == "ids":
             return torch.from_numpy(stored[rows].astype(np.int64, copy=False)).to(device)
-        moments = arrays.moments if self.standardise else None
+        if self._withholds_scaling(arrays):
+            moments = self._held().public_moments
+        else:
+            moments = arrays.moments if self.standardise else None
         return float_inputs(stored, rows, moments, device, dtype, arrays.input_kind == "pixels")
 
     def _keeps_users(self, arrays: DataArrays) -> bool:
@@ -252,6 +282,8 @@ class PartitionedData:
     def _summarise(self, loaded: Loaded) -> DataSummary:
         for name, value in self._corrections.items():
             loaded = loaded.noting(f"`{name}` is taken as {value}, to suit the network")
+        if self._withholds_scaling(loaded.arrays) and loaded.public_moments is None:
+            loaded = loaded.noting("the run is private, so the inputs are not standardised")
         if (users := loaded.arrays.train_users) is not None:
             fate = "pooled and shared out by `partition`"
             if self._keeps_users(loaded.arrays):

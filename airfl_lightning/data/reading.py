@@ -13,7 +13,7 @@ Column = int | str
 Columns = Column | list[Column] | None
 
 #: These apply wherever the data comes from.
-GENERAL = ("input_kind", "channel_axis", "task", "test_share", "pool_users")
+GENERAL = ("input_kind", "channel_axis", "task", "test_share", "split_seed", "pool_users")
 
 
 @dataclass(frozen=True)
@@ -32,13 +32,15 @@ class Reading:
     header: bool | None = None
     decimal: Literal["auto", "point", "comma"] = "auto"
     image_size: int | None = None
+    one_hot: Columns = None
+    split_seed: int | None = None
 
     def __post_init__(self) -> None:
         check_choice("input_kind", self.input_kind, ("auto", "pixels", "features", "ids"))
         check_choice("channel_axis", self.channel_axis, ("auto", "first", "last"))
         check_choice("task", self.task, ("auto", "classification", "multilabel", "regression"))
         check_choice("decimal", self.decimal, ("auto", "point", "comma"))
-        for name in ("label", "features", "ignore", "user"):
+        for name in ("label", "features", "ignore", "user", "one_hot"):
             value = getattr(self, name)
             columns = listed(value)
             if value == [] or any(type(column) not in (int, str) for column in columns):
@@ -50,6 +52,8 @@ class Reading:
                 raise InputError(f"`{name}` must be true or false, not {flag!r}.")
         if self.test_share is not None:
             check_number("test_share", self.test_share, above=0, below=1)
+        if self.split_seed is not None:
+            check_count("split_seed", self.split_seed, minimum=0)
         if self.image_size is not None:
             check_count("image_size", self.image_size)
             check_number("image_size", self.image_size, at_most=2**14)

@@ -11,6 +11,7 @@ from airfl_lightning.core.randomness import Stream, generator
 from airfl_lightning.data.arrays import DataArrays
 from airfl_lightning.data.holdout import hold_out
 from airfl_lightning.data.layout import lay_out
+from airfl_lightning.data.names import number_names
 from airfl_lightning.data.reading import Reading
 from airfl_lightning.data.targets import read_targets
 
@@ -56,7 +57,7 @@ def assemble(
         train.inputs[:0] if test is None else test.inputs,
         targets.values[count:],
         caveat="; ".join(filter(None, notes)),
-        train_users=None if train.users is None else _numbered(train.users),
+        train_users=None if train.users is None else _numbered(origin, train.users),
         is_multilabel=targets.is_multilabel,
     )
     if test is None:
@@ -119,7 +120,9 @@ def _rows(targets: NDArray) -> NDArray:
     return rows.astype(np.int64) if rows.dtype.kind in "biu" else rows
 
 
-def _numbered(users: NDArray) -> NDArray[np.int64]:
+def _numbered(origin: str, users: NDArray) -> NDArray[np.int64]:
     """From 0, in order of first appearance."""
+    if users.dtype.kind in "US":
+        _, users = number_names(origin, "users", users)
     _, first_rows, inverse = np.unique(users.ravel(), return_index=True, return_inverse=True)
     return np.argsort(np.argsort(first_rows))[inverse].astype(np.int64)

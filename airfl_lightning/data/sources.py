@@ -1,27 +1,35 @@
 """From a `dataset` value to arrays, and to a sentence that says what they are."""
 
 import os
+import zlib
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
 import platformdirs
+from numpy.typing import NDArray
 
 from airfl_lightning.core.errors import InputError
 from airfl_lightning.core.imports import anchored
 from airfl_lightning.core.randomness import Stream, generator
-from airfl_lightning.data import cache, cifar, custom, tables
+from airfl_lightning.data import cache, cifar, custom
 from airfl_lightning.data.arrays import DataArrays
 from airfl_lightning.data.download import UnavailableError
 from airfl_lightning.data.holdout import hold_out
+from airfl_lightning.data.leaf import read_leaf
 from airfl_lightning.data.mnist import IDX_DATASETS
+from airfl_lightning.data.named_arrays import read_npz
 from airfl_lightning.data.reading import Reading
+from airfl_lightning.data.samples import assemble
+from airfl_lightning.data.splits import Splits
+from airfl_lightning.data.tables import read_table
 
 SAMPLE = "mnist-sample"
 IN_MEMORY = "in-memory"
 BUILT_IN = ("auto", "mnist", SAMPLE, "fashion-mnist", "cifar10")
 SAMPLE_FILE = Path(__file__).parent / "sample" / "mnist-sample.npz"
 
+_SUFFIXES = (".npz", ".csv", ".tsv", ".tab", ".txt")
 _REMEDY = "put the files there, name their folder with `dir`, or allow a download"
 
 
@@ -33,6 +41,9 @@ class Loaded:
     title: str
     arrays: DataArrays
     remark: str = ""
+    has_drawn_test_set: bool = False
+    is_random: bool = False
+    public_moments: tuple[NDArray, NDArray] | None = None
 
     @property
     def notice(self) -> str:
@@ -76,8 +87,8 @@ class Source:
             dataset in BUILT_IN or _is_file(dataset, folder) or _is_import_path(dataset)
         ):
             raise InputError(
-                f"`dataset` must be one of {', '.join(BUILT_IN)}, an .npz, .csv or .tsv file, a "
-                "folder of images, or an import path such as module.Name or file.py:Name, "
+                f"`dataset` must be one of {', '.join(BUILT_IN)}, an existing file or folder, "
+                "or an import path such as module.Name or file.py:Name, "
                 f"not {dataset!r}."
             )
         if arguments is not None and not isinstance(arguments, dict):
@@ -102,9 +113,12 @@ class Source:
 
     def load(self) -> Loaded:
         """Read the data, downloading it if need be and allowed."""
-        loaded = self._read()
+        split_seed = self.reading.split_seed
+        loaded = self._read(self._seed if split_seed is None else split_seed)
         if self._validation is None:
             return loaded
+        if loaded.is_random and split_seed is None:
+            _refuse_moving_test_set(loaded.arrays, self._read(self._seed + 1).arrays)
         rng = generator(self._seed, Stream.VALIDATION_SPLIT)
         arrays = hold_out(loaded.arrays, "validation", self._validation, rng)
         return replace(loaded, arrays=arrays).noting(
@@ -112,14 +126,14 @@ class Source:
             "test set plays no part"
         )
 
-    def _read(self) -> Loaded:
+    def _read(self, code_seed: int) -> Loaded:
         dataset = self.dataset
         if _is_builder(self._given):
-            return Loaded(dataset, "the given Datasets", self._build(self._given))
+            return _assembled(dataset, "the given Datasets", self._build(self._given, code_seed))
         if self._given is not None:
-            arrays = custom.read_pair(self._given, self._seed, self.reading)
+            splits = custom.read_pair(self._given, code_seed, self.reading)
             unused = "`dir` has no effect on them" if self._folder_option else ""
-            return Loaded(dataset, "the given Datasets", arrays).noting(unused)
+            return _assembled(dataset, "the given Datasets", splits).noting(unused)
         if dataset == SAMPLE:
             return _sample("")
         if dataset in BUILT_IN:
@@ -131,37 +145,40 @@ class Source:
                 raise UnavailableError(f"`dataset` {dataset}: {error}; {_REMEDY}.") from error
         if _is_file(dataset, self._folder_option):
             return self._read_file(_locate(dataset, self._folder_option))
-        return Loaded(anchored(dataset), anchored(dataset), self._build(dataset))
+        return _assembled(anchored(dataset), anchored(dataset), self._build(dataset, code_seed))
 
     def _read_file(self, path: Path) -> Loaded:
         if os.path.isdir(path):
             from airfl_lightning.data.folders import read_folder
 
-            arrays = read_folder(path, self.reading, self._seed)
-        elif path.suffix.lower() in tables.SUFFIXES:
-            arrays = tables.read_table(path, self.reading, self._seed)
+            splits = read_folder(path, self.reading)
+        elif path.suffix.lower() == ".npz":
+            splits = read_npz(path, self.reading)
+        elif path.suffix.lower() == ".json":
+            splits = read_leaf(f"`dataset` {path}", [[path]], self.reading)
         else:
-            arrays = custom.read_npz(path, self.reading, self._seed)
-        loaded = Loaded(str(path), str(path), arrays)
+            splits = read_table(path, self.reading)
+        loaded = _assembled(str(path), str(path), splits)
         if self._folder_option and not path.is_relative_to(self._folder()):
             return loaded.noting("`dir` has no effect, since the data was found elsewhere")
         return loaded
 
-    def _build(self, builder: Any) -> DataArrays:
+    def _build(self, builder: Any, seed: int) -> Splits:
         return custom.read_imported(
             builder,
             self._arguments,
             root=self._folder(),
             root_was_chosen=self._folder_option is not None,
             may_download=self._download,
-            seed=self._seed,
+            seed=seed,
             reading=self.reading,
         )
 
     def _load_full(self, dataset: str) -> Loaded:
         folder = self._folder()
         if dataset == "cifar10":
-            return Loaded(dataset, f"CIFAR-10 from {folder}", cifar.load(folder, self._download))
+            arrays = cifar.load(folder, self._download)
+            return Loaded(dataset, f"CIFAR-10 from {folder}", arrays, public_moments=cifar.MOMENTS)
         idx = IDX_DATASETS[dataset]
         return Loaded(dataset, f"full {idx.title} from {folder}", idx.load(folder, self._download))
 
@@ -175,14 +192,40 @@ class Source:
         return folder
 
 
+def _assembled(dataset: str, title: str, splits: Splits) -> Loaded:
+    origin, train, test, reading, notes, is_random = splits
+    if reading.split_seed is not None and test is not None and not is_random:
+        raise InputError(f"`split_seed` would have no effect: {origin} has its own test set.")
+    # Not the run's seed: one run's test samples would be another's to tune on.
+    arrays = assemble(origin, train, test, reading, reading.split_seed or 0, notes)
+    return Loaded(dataset, title, arrays, has_drawn_test_set=test is None, is_random=is_random)
+
+
+def _refuse_moving_test_set(data: DataArrays, of_next_seed: DataArrays) -> None:
+    """Refuse the same samples divided anew. Samples that are new for each seed leak nothing."""
+
+    def checksum(inputs: NDArray) -> int:
+        return sum(zlib.crc32(row.tobytes()) for row in inputs)
+
+    (train, test), (next_train, next_test) = (
+        (checksum(one.train_inputs), checksum(one.test_inputs)) for one in (data, of_next_seed)
+    )
+    if test != next_test and train + test == next_train + next_test:
+        raise InputError(
+            "`dataset` draws its test set anew for each seed, so `validation` would tune on "
+            "samples that other seeds test on. Set `split_seed`, in the reported runs too."
+        )
+
+
 def _is_builder(given: Any) -> bool:
     return isinstance(given, type) or (callable(given) and not hasattr(given, "__getitem__"))
 
 
 def _is_file(dataset: str, folder: str | None) -> bool:
-    if dataset.lower().endswith((".npz", *tables.SUFFIXES)):
+    if dataset.lower().endswith(_SUFFIXES):
         return True
-    return bool(dataset) and os.path.isdir(_locate(dataset, folder))
+    is_there = bool(dataset) and os.path.exists(_locate(dataset, folder))
+    return is_there and not dataset.endswith(".py")
 
 
 def _locate(dataset: str, folder: str | None) -> Path:
@@ -203,7 +246,8 @@ def _is_import_path(dataset: str) -> bool:
 def _sample(remark: str) -> Loaded:
     def read() -> DataArrays:
         moments = IDX_DATASETS["mnist"].moments
-        return replace(custom.read_npz(SAMPLE_FILE), conventional_moments=moments, layout=None)
+        arrays = _assembled(SAMPLE, "", read_npz(SAMPLE_FILE, Reading())).arrays
+        return replace(arrays, conventional_moments=moments, layout=None)
 
     arrays = cache.read_once(SAMPLE, [SAMPLE_FILE], read)
     return Loaded(SAMPLE, "the embedded MNIST sample, not full MNIST", arrays, remark)

@@ -1,7 +1,5 @@
 """Telling the task from a user's targets, and bringing them into that task's form."""
 
-import re
-import unicodedata
 from typing import NamedTuple
 
 import numpy as np
@@ -9,6 +7,7 @@ from numpy.typing import NDArray
 
 from airfl_lightning.core.errors import InputError
 from airfl_lightning.data.layout import holds_whole_numbers
+from airfl_lightning.data.names import number_names
 from airfl_lightning.data.reading import TaskName, some
 
 
@@ -63,20 +62,9 @@ def _numbered_classes(origin: str, labels: NDArray) -> Targets:
 
 
 def _named_classes(origin: str, labels: NDArray) -> Targets:
-    spellings, inverse = np.unique(labels, return_inverse=True)
-    texts = [s.decode("latin-1") if isinstance(s, bytes) else s for s in spellings.tolist()]
-    tidy = [" ".join(unicodedata.normalize("NFKC", text).split()) for text in texts]
-    unique, numbers = np.unique(tidy, return_inverse=True)
-    names = unique.tolist()
+    names, numbers = number_names(origin, "classes", labels)
     if len(names) == 1:
         raise InputError(
             f"{origin}: every label is {some(names)}, so there is nothing to classify."
         )
-    note = f"the classes are {some(names, 10)}, in that order"
-    seen: dict[str, str] = {}
-    for name in names:
-        # Only a note: a and A are two classes of handwriting.
-        if (twin := seen.setdefault(re.sub(r"[ .]", "", name.casefold()), name)) != name:
-            note += f"; {twin!r} and {name!r} count as different classes"
-            break
-    return Targets(numbers[inverse].astype(np.int64), note=note)
+    return Targets(numbers, note=f"the classes are {some(names, 10)}, in that order")

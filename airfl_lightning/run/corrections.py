@@ -58,6 +58,16 @@ CORRECTIONS: list[Correction] = [
         lambda run: channels.asks_if_own_class_is_rayleigh(run.options),
         channels.asks_if_own_class_is_rayleigh,
     ),
+    Correction(
+        "one test set for all seeds",
+        "data without a test set gave up other samples for each seed, and tuning trained on them",
+        lambda run: run.settings.seed != 0 and run.data.has_drawn_test_set,
+    ),
+    Correction(
+        "private runs' scaling",
+        "inputs were scaled by figures of all nodes' data, which epsilon did not cover",
+        lambda run: run.data.withholds_scaling,
+    ),
 ]
 REVISION = len(CORRECTIONS)
 

@@ -63,6 +63,8 @@ def _assemble(options: Options) -> Experiment:
     NodeShard(data.num_nodes, 0, layout.world_size)
     aggregator, parts = build_aggregator(options)
     aggregator.check_ranks(layout.world_size)
+    if aggregator.is_private:
+        data.keep_private()
     aircomp = AirCompCallback(aggregator, resync_every=settings.resync_every)
     if settings.export_channels:
         if not {"radio", "channel"} <= parts.keys():

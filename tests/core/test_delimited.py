@@ -28,8 +28,15 @@ def test_every_spelling_gives_the_same_numbers(text, encoding):
     assert numbers(text.encode(encoding)) == [[1234.5, -2], [0.125, 3000]]
 
 
-def test_marks_that_could_be_either_follow_the_delimiter_unless_stated():
-    assert numbers(b"1,234;5\n") == [[1.234, 5]]
+@pytest.mark.parametrize("content", [b"1,234;5\n", b"1.234;5\n", b"1,234\t5\n", b"1,234|5\n"])
+def test_a_mark_that_could_be_either_is_refused(content):
+    with pytest.raises(InputError, match=r"line 1: '1[.,]234' is ambiguous"):
+        numbers(content)
+
+
+def test_such_a_mark_is_settled_by_a_statement_or_by_the_rest_of_the_table():
+    assert numbers(b"1,234;5\n", ",") == numbers(b"1.234\t5\n") == [[1.234, 5]]
+    assert numbers(b"1,234\t0.5\n") == numbers(b"1.234;0,5\n") == [[1234, 0.5]]
     assert numbers(b'"1,234",5\n') == numbers(b"1,234;5\n", ".") == [[1234, 5]]
 
 

@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 import torch
-from hypothesis import HealthCheck, given, settings
+from hypothesis import HealthCheck, example, given, settings
 from hypothesis import strategies as st
 from PIL import Image
 from torch.utils.data import TensorDataset
@@ -212,11 +212,14 @@ def edited(content, at, cut, new):
     return content[:at] + new + content[at + cut :]
 
 
+NO_EDIT = (0, 0, b"")
 EDITS = st.tuples(st.integers(0, 130), st.integers(0, 4), st.binary(max_size=4))
 
 
 @FUZZ
 @given(EDITS, st.booleans())
+@example(NO_EDIT, True)
+@example(NO_EDIT, False)
 def test_any_edit_of_an_npz_gives_data_or_an_input_error(npz, edit, in_header):
     file = Path(npz(x_train=None if in_header else np.arange(103.0)))
     if in_header:
@@ -228,12 +231,15 @@ def test_any_edit_of_an_npz_gives_data_or_an_input_error(npz, edit, in_header):
     try:
         shards = shards_of(file)
     except InputError:
+        assert edit[1:] != NO_EDIT[1:]
         return
     assert shards.inputs.isfinite().all()
 
 
 @FUZZ
 @given(st.integers(0, 3), EDITS, st.booleans())
+@example(0, NO_EDIT, True)
+@example(3, NO_EDIT, False)
 def test_any_edit_of_an_idx_file_gives_the_same_data_or_an_input_error(
     mnist, tmp_path, which, edit, is_packed
 ):
@@ -244,6 +250,7 @@ def test_any_edit_of_an_idx_file_gives_the_same_data_or_an_input_error(
     try:
         shards = shards_of("mnist", dir=str(tmp_path), download=False)
     except InputError:
+        assert edit[1:] != NO_EDIT[1:]
         return
     assert np.array_equal(shards.test_inputs[:, 0], mnist.arrays[2] / 255)
 

@@ -1,5 +1,7 @@
 import numpy as np
 import pytest
+import torch
+from torch.utils.data import TensorDataset, random_split
 
 from airfl_lightning.core.errors import InputError
 from airfl_lightning.data import FederatedData
@@ -29,3 +31,31 @@ def test_held_out_samples_do_not_enter_the_scaling(npz):
 def test_a_share_that_leaves_one_side_empty_is_refused(npz, share):
     with pytest.raises(InputError, match="`validation`"):
         FederatedData(npz(), validation=share).describe()
+
+
+def test_tuning_sees_no_sample_that_any_seed_tests_on(npz):
+    file = npz(x_test=None, y_test=None)
+    reported = {row for seed in range(4) for row in rows(file, seed=seed)[1]}
+    for seed in (1_000_000, 1_000_001):
+        train, scored = rows(file, seed=seed, validation=0.1)
+        assert set(train + scored) == set(range(103)) - reported
+
+
+def test_nor_when_the_users_code_divides_the_samples():
+    def divided():
+        numbers = torch.arange(100)
+        return random_split(TensorDataset(numbers[:, None] * 1.0, numbers % 5), [80, 20])
+
+    def fresh(train):
+        return TensorDataset(torch.rand(40, 1), torch.arange(40) % 5)
+
+    with pytest.raises(InputError, match=r"anew for each seed.*`split_seed`"):
+        rows(divided, validation=0.1)
+    train, scored = rows(divided, seed=7, split_seed=0, validation=0.1)
+    assert set(train + scored) == set(range(100)) - set(rows(divided, seed=1, split_seed=0)[1])
+    assert FederatedData(fresh, validation=0.1).describe().num_test == 4
+
+
+def test_a_split_seed_without_a_split_is_refused(npz):
+    with pytest.raises(InputError, match="`split_seed` would have no effect"):
+        rows(npz(), split_seed=1)

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 import torch
-from hypothesis import HealthCheck, given, settings
+from hypothesis import HealthCheck, example, given, settings
 from hypothesis import strategies as st
 
 from airfl_lightning.core.errors import InputError
@@ -60,11 +60,11 @@ def test_the_notice_says_what_was_taken(read):
     for words in ("line 2 is the header", "line 1 skipped", "mark is ','", "column 'kind'", "20%"):
         assert words in notice
     assert "'ant', 'chat né', 'dog'" in notice
-    assert "'Dog' and 'dog'" in read(HEADED.replace("dog", "Dog", 1))[1].notice
 
 
-def test_the_test_set_follows_the_seed(read):
-    prints = [read(HEADED, seed=seed, test_share=0.5)[1].fingerprint for seed in (0, 0, 1)]
+def test_the_test_set_follows_its_own_seed(read):
+    settings = [{}, {"seed": 1}, {"split_seed": 1}]
+    prints = [read(HEADED, test_share=0.5, **one)[1].fingerprint for one in settings]
     assert prints[0] == prints[1] != prints[2]
     assert read(HEADED, test_share=0.5)[1].num_test == 5
 
@@ -95,7 +95,7 @@ def test_numbers_as_names(read):
     ],
 )
 def test_what_the_labels_are_taken_for(read, labels, options, task, targets):
-    rows, summary = read("".join(f"{k},{y}\n" for k, y in enumerate(labels)), **options)
+    rows, summary = read("".join(f"{k}.5,{y}\n" for k, y in enumerate(labels)), **options)
     assert (summary.task, [row[1] for row in rows]) == (task, targets)
 
 
@@ -125,6 +125,13 @@ def test_a_column_of_users_gives_the_nodes(tmp_path):
         ("1,0\n2,1\n3,O\n4,1\n", {}, "line 3, column 2: 'O'"),
         ("1,a\n2,b\n3,c\n", {}, "no two rows agree"),
         ("1,4\n2,4\n3,4\n", {}, "every label is '4'"),
+        (HEADED.replace("dog", "Dog", 1), {}, "classes 'Dog' and 'dog' are ambiguous"),
+        (HEADED.replace("dog", "NA"), {}, "line 2, column 'kind': 'NA' is how R marks"),
+        ("a\ty\n1,200\t0\n3\t1\n", {}, "'1,200' is ambiguous.*Set `decimal`"),
+        ("400,410,kind\n" + BODY, {}, "line 1 could be a sample or the columns' names"),
+        (HEADED + "1,2,Grand total\n", {}, "line 12 is a total"),
+        ("a,y\n" + "1.5,2.5\n" * 10 + "15,25\n", {}, "line 12 is a total"),
+        (",a,y\n" + "0,1.5,2\n1,2.5,3\n" * 4, {}, "unnamed column 1 repeats"),
         (HEADED, {"label": "colour"}, "`label` 'colour' must name one of .*'size'"),
         (HEADED, {"label": 0}, "count from 1 to 3"),
         (HEADED, {"label": 1, "user": "size"}, "named twice"),
@@ -169,10 +176,12 @@ OPTIONS = st.fixed_dictionaries(
     suppress_health_check=list(HealthCheck),
 )
 @given(st.one_of(TEXTS, EDITED, st.binary()), OPTIONS)
+@example(HEADED.encode(), {})
 def test_any_bytes_give_data_or_an_input_error(read, content, options):
     try:
         rows, _ = read(content, **options)
     except InputError:
+        assert content != HEADED.encode() or options
         return
     assert np.isfinite(rows).all()
 
@@ -182,13 +191,72 @@ def test_the_default_label_does_not_move_when_it_is_named_a_feature(read):
         read("a,b,y\n1,0,1\n2,1,0\n3,0,1\n4,1,0\n", features=["a", "y"])
 
 
+def table(header, *columns):
+    lines = [header] if header else []
+    return "\n".join(lines + [",".join(map(str, row)) for row in zip(*columns, strict=True)])
+
+
+CLASSES, NOISE = [k % 4 for k in range(12)], [k * 7 % 12 + 0.5 for k in range(12)]
+
+
+def test_a_column_named_label_is_the_label(read):
+    rows, summary = read(table("Label,pixel0,pixel1", CLASSES, NOISE, [0] * 12))
+    assert summary.num_classes == 4
+    assert rows == sorted([x, 0, y] for x, y in zip(NOISE, CLASSES, strict=True))
+
+
+@pytest.mark.parametrize("header", ["digit,p0,p1", "class,a,b", "y,a,b", "label,a,target", ""])
+def test_a_label_in_doubt_is_asked_for(read, header):
+    content = table(header, CLASSES, NOISE, NOISE)
+    with pytest.raises(InputError, match=r"the label could be .* Name it with `label`"):
+        read(content)
+    assert read(content, label=1)[1].num_classes == 4
+
+
+@pytest.mark.parametrize("header", ["x,y,kind", "f1,f2,f3", "body mass index,paid,kind"])
+def test_names_that_raise_no_doubt(read, header):
+    assert read(table(header, range(20, 32), NOISE, CLASSES))[1].num_classes == 4
+
+
 @pytest.mark.parametrize(
-    ("content", "note"),
+    ("name", "ids", "labels"),
     [
-        ("400,410,kind\n" + BODY, "only line 1 has the class 'kind'"),
-        (HEADED + "50,45011,Total\n", "only line 12 has the class 'Total'"),
+        ("PassengerId", [5, 5, 9] * 4, CLASSES),
+        ("n", [k * 5 % 12 + 1 for k in range(12)], CLASSES),
+        ("patient", range(1000, 1036, 3), sorted(CLASSES)),
     ],
 )
-def test_a_header_or_total_that_became_a_class_is_pointed_out(read, content, note):
-    assert note in read(content)[1].notice
-    assert "only line" not in read(HEADED)[1].notice
+def test_an_id_is_no_feature_unless_it_is_listed(read, name, ids, labels):
+    content = table(f"{name},a,kind", ids, NOISE, labels)
+    with pytest.raises(InputError, match=f"column '{name}' looks like an id"):
+        read(content)
+    assert read(content, ignore=name)[1].input_shape == (1,)
+    assert read(content, features=[name, "a"])[1].input_shape == (2,)
+
+
+def test_categories_are_encoded_on_request(read):
+    jobs = ["clerk", "night\N{NO-BREAK SPACE}nurse", "?", "night nurse"] * 3
+    content = table("a,job,b,kind", NOISE, jobs, NOISE, CLASSES)
+    with pytest.raises(InputError, match=r"column 'job'.*`one_hot`"):
+        read(content)
+    codes = [[0, 1, 0], [0, 0, 1], [1, 0, 0], [0, 0, 1]]
+    expected = [[x, *codes[y], x, y] for x, y in zip(NOISE, CLASSES, strict=True)]
+    assert read(content, one_hot="job")[0] == sorted(expected)
+    only_text = table("job,kind", jobs, ["yes", "no"] * 6)
+    with pytest.raises(InputError, match="`header`"):
+        read(only_text, one_hot=1)
+    assert len(read(only_text, one_hot="job", header=True)[0]) == 12
+
+
+def test_users_are_one_however_their_spaces_were_typed(read):
+    sites = ["North Mill", "Yard", "North\N{NO-BREAK SPACE}Mill", "Yard\u200b"] * 3
+    content = table("site,a,y", sites, NOISE, CLASSES)
+    assert "the 2 users" in read(content, user="site", num_nodes=2)[1].notice
+    with pytest.raises(InputError, match="users 'Yard' and 'yard' are ambiguous"):
+        read(content.replace("Yard", "yard", 1), user="site")
+
+
+def test_a_table_may_have_any_suffix(tmp_path, monkeypatch):
+    (tmp_path / "stones.data").write_text(BODY)
+    monkeypatch.chdir(tmp_path)
+    assert FederatedData("stones.data", num_nodes=1).describe().num_classes == 3

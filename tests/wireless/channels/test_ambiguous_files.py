@@ -33,7 +33,10 @@ def test_a_surfaces_link_in_decibels_is_refused(tmp_path):
 @pytest.mark.parametrize(
     ("table", "message"),
     [
-        ("node,distance_m,path_loss_db\n0,30,80\n1,40,85\n", "distance_m would be read as"),
+        (
+            "node,distance_m,path_loss_db\n0,30,80\n1,40,85\n",
+            "name the variable.*distance_m.*path_loss_db",
+        ),
         ("node,level_db\n0,-80\n1,-85\n", r"Did you mean db\?"),
     ],
 )

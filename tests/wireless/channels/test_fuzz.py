@@ -122,7 +122,8 @@ def tables(draw):
 @pytest.mark.slow
 def test_tables(content):
     with suppress(InputError):
-        array, axes = read_table(Delimited.from_bytes(content, "table"))
+        value = read_table(Delimited.from_bytes(content, "table"))["array"]
+        array, axes = value.numbers(), value.axes
         assert array.size
         assert array.dtype.kind in "fc"
         assert array.ndim == (2 if axes is None else len(parse_axes("axes", axes)))
@@ -141,7 +142,7 @@ def test_tables(content):
 def test_written_numbers_come_back_exactly(rows, unit, marks):
     lines = (marks[0].join(f"{z.real:.17e}{z.imag:+.17e}{unit}" for z in row) for row in rows)
     content = "\n".join(lines).replace(".", marks[1]).encode()
-    assert read_table(Delimited.from_bytes(content, "table"))[0].tolist() == rows
+    assert read_table(Delimited.from_bytes(content, "table"))["array"].numbers().tolist() == rows
 
 
 @quick

@@ -108,7 +108,34 @@ def test_index_columns_name_the_axes_in_any_order_of_rows(file):
     assert_reads(H[:1] + H[1:], file)
     wide = [(r, f"phone {k}", *H[r, k]) for r, k in np.ndindex(R, K)]
     pd.DataFrame(wide, columns=["round", "node", "a", "b", "c"]).to_csv(file, index=False)
-    assert_reads(H, file)
+    assert_reads(H, file, variable="array")
+
+
+@pytest.mark.parametrize(
+    "names", ["re,im,snr_db", "hRe,hIm,time_s", "HReal,HImag,distance", "I,Q,phase", "h_r,h_i,x"]
+)
+def test_a_column_beside_the_parts_is_no_antenna(file, names):
+    file.write_text(f"round,node,{names}\n1,0,2e-07,2.11e-05,1.2\n1,1,5e-05,-1e-4,3.6\n")
+    assert_reads(np.array([[[2e-7 + 2.11e-5j], [5e-5 - 1e-4j]]]), file)
+    real, imaginary, other = names.split(",")
+    with pytest.raises(InputError, match=f"1 antennas.*{real}, {imaginary}, without {other}"):
+        FromFile(str(file)).check(2, 3, 0, 1)
+
+
+@pytest.mark.parametrize(
+    ("names", "cells", "variable"),
+    [
+        ("h,snr_db", "1+2i,7", "h"),
+        ("downlink,uplink", "3i,1+2i", "uplink"),
+        ("ul_re,ul_im,dl_re,dl_im", "1,2,3,4", "ul"),
+        ("re,im,path_loss_db", "1,2,80", "channel"),
+    ],
+)
+def test_columns_of_several_kinds_need_the_variable(file, names, cells, variable):
+    file.write_text(f"node,{names}\n0,{cells}\n")
+    with pytest.raises(InputError, match=f"name the variable.*{names.split(',')[-1]}"):
+        FromFile(str(file))
+    assert_reads(np.array([[[1 + 2j]]]), file, variable=variable)
 
 
 @pytest.mark.parametrize(
@@ -130,6 +157,9 @@ def test_index_columns_name_the_axes_in_any_order_of_rows(file):
         ("(80.5),-70\n", r"holds '\(80.5\)'"),
         ("node,re,im\n1,2,\n2,3,\n", "header has 3 columns"),
         ("node,re,im\n1,2,NA\n", "holds 'NA'"),
+        ("node,re\n1,2\n", "columns re are named as real or imaginary parts"),
+        ("node,re_0,im_0,re_1\n1,2,3,4\n", "re_0, im_0, re_1 .* do not pair up"),
+        ("1,200\t3\n4\t5\n", "'1,200' is ambiguous"),
         ("re,im\n1,2i\n", "but hold i or j"),
     ],
 )

@@ -6,7 +6,8 @@ import re
 from collections import Counter
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
-from dataclasses import replace
+from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -17,15 +18,13 @@ from airfl_lightning.core.delimited import Delimited
 from airfl_lightning.core.errors import InputError
 from airfl_lightning.core.memory import require_memory
 from airfl_lightning.core.text import decode
+from airfl_lightning.wireless.channels.formats.columns import Entry, group_columns, is_part
 from airfl_lightning.wireless.channels.formats.value import (
     ONLY_VARIABLE,
-    PARTS,
     Unreadable,
     Value,
     Variables,
-    each,
     join_parts,
-    numeric,
 )
 
 _ORIGIN = "The table"
@@ -45,6 +44,16 @@ class _Row(NamedTuple):
     cells: list[str]
 
 
+@dataclass(frozen=True)
+class _Array(Value):
+    """`columns` says in messages where it comes from."""
+
+    columns: str = ""
+
+    def describe(self, depth: int = 3) -> str:
+        return super().describe(depth) + self.columns
+
+
 def is_text(head: bytes) -> bool:
     """Whether a file starts as text does."""
     with suppress(InputError):
@@ -54,21 +63,20 @@ def is_text(head: bytes) -> bool:
 
 @contextmanager
 def open_file(file: Path) -> Iterator[Variables]:
-    """The one array of a table."""
-
-    def read(_: str) -> Value:
-        try:
-            require_memory(_ORIGIN, _MEMORY_PER_BYTE * file.stat().st_size, "Save it as .npy.")
-            array, axes = read_table(Delimited.read(file, _ORIGIN))
-        except InputError as reason:
-            raise Unreadable(reason) from None
-        return replace(numeric(array.dtype, array.shape, lambda: array), axes=axes)
-
-    yield each([ONLY_VARIABLE], read)
+    """The arrays of a table."""
+    try:
+        require_memory(_ORIGIN, _MEMORY_PER_BYTE * file.stat().st_size, "Save it as .npy.")
+        arrays = read_table(Delimited.read(file, _ORIGIN))
+    except InputError as reason:
+        raise Unreadable(reason) from None
+    yield {name: partial(arrays.__getitem__, name) for name in arrays}
 
 
-def read_table(table: Delimited) -> tuple[NDArray[Any], str | None]:
-    """The numbers as `[row, column]`; or, under index columns, an array and its axes' names."""
+def read_table(table: Delimited) -> dict[str, Value]:
+    """One array; or several for `variable` to choose from, if the columns are of several kinds.
+
+    An array is `[row, column]`, unless index columns name its axes.
+    """
     if table.delimiter == " ":  # The spaces in 1 + 2i separate nothing.
         table = replace(table, text=re.sub(r"(?<=\S) ([-+]) +(?=[\d.])", r"\1", table.text))
     names, rows = _header_and_rows(table)
@@ -77,10 +85,35 @@ def read_table(table: Delimited) -> tuple[NDArray[Any], str | None]:
     columns = [c for c in columns if not _holds_labels(table, names, rows, c)] or columns
     if not columns:
         raise InputError(f"{_ORIGIN} has no column of coefficients beside {', '.join(names)}.")
-    values = np.array([[_required(table, row, column) for column in columns] for row in rows])
-    if names:
-        values = _join_columns(values, [names[column] for column in columns])
-    return _by_index(table, rows, index, values) if index else (values, None)
+
+    def array(entries: list[Entry]) -> Value:
+        used = sorted(column for entry in entries for column in entry)
+        cells = {c: np.array([_required(table, row, c) for row in rows]) for c in used}
+        values = np.stack([_joined(*(cells[c] for c in entry)) for entry in entries], axis=1)
+        values, axes = _by_index(table, rows, index, values) if index else (values, None)
+        words = ""
+        if names:
+            unused = _listed(names, [column for column in columns if column not in used])
+            words = f" from the columns {_listed(names, used)}{unused and ', without '}{unused}"
+        kind = "complex" if np.iscomplexobj(values) else "real"
+        return _Array(kind, values.shape, lambda: values, axes=axes, columns=words)
+
+    if not names:
+        return {ONLY_VARIABLE: array([(column,) for column in columns])}
+    groups = group_columns({column: names[column] for column in columns}, bool(index))
+    return {name: array(entries) for name, entries in groups.items()}
+
+
+def _listed(names: list[str], columns: list[int]) -> str:
+    return ", ".join(names[column][:40] for column in columns[:8]) + ", ..." * (len(columns) > 8)
+
+
+def _joined(real: NDArray[Any], imaginary: NDArray[Any] | None = None) -> NDArray[Any]:
+    if imaginary is None:
+        return real
+    if np.iscomplexobj(real) or np.iscomplexobj(imaginary):
+        raise InputError("Its columns are real and imaginary parts, but hold i or j.")
+    return join_parts(real, imaginary)
 
 
 def _number(table: Delimited, cell: str) -> float | complex | None:
@@ -104,7 +137,7 @@ def _required(table: Delimited, row: _Row, column: int) -> float | complex:
 
 
 def _header_and_rows(table: Delimited) -> tuple[list[str], list[_Row]]:
-    """The columns' names in lower case, if any, and the rows of data, all equally wide."""
+    """The columns' names, if any, and the rows of data, all equally wide."""
     rows = [_Row(*row) for row in table.rows()]
     for row in rows:
         while not row.cells[-1]:
@@ -130,7 +163,7 @@ def _column_names(above: list[_Row], width: int) -> list[str]:
     headers = []
     for _, cells in above:
         has_lone_mark = cells[0] in ("#", "%") and len(cells) > width
-        headers.append([name.lstrip("#% ").casefold() for name in cells[int(has_lone_mark) :]])
+        headers.append([name.lstrip("#% ") for name in cells[int(has_lone_mark) :]])
     for names in reversed(headers):
         if len(names) >= width and any(map(_index_axis, names)):
             if len(names) > width:
@@ -162,43 +195,18 @@ def _numbers_the_columns(row: _Row, below: list[_Row]) -> bool:
 
 
 def _index_axis(name: str) -> str | None:
-    return _INDEX_COLUMNS.get(re.sub(r"[ _.-]?(id|index|idx|no)$", "", name))
+    return _INDEX_COLUMNS.get(re.sub(r"[ _.-]?(id|index|idx|no)$", "", name.casefold()))
 
 
 def _holds_labels(table: Delimited, names: list[str], rows: list[_Row], column: int) -> bool:
     """Whether a column has row names or notes."""
-    if names and column == 0 and names[0] in _ROW_NAMES:
+    if names and column == 0 and names[0].casefold() in _ROW_NAMES:
         return True
-    if (column and not names) or (names and set(_words(names[column])) & set().union(*PARTS)):
+    if (column and not names) or (names and is_part(names[column])):
         return False
     # A column of numbers in a notation that is not read is a fault, and no list of names.
     cells = (row.cells[column] for row in rows)
     return all(cell[:1].isalpha() and _number(table, cell) is None for cell in cells)
-
-
-def _words(name: str) -> list[str]:
-    return re.findall(r"[^\W\d_]+|\d+", name)
-
-
-def _join_columns(values: NDArray[Any], names: list[str]) -> NDArray[Any]:
-    """Join columns named like re_0 and im_0. Others stay as they are."""
-    words = list(map(_words, names))
-    for name, parts in zip(names, words, strict=True):
-        if {"phase", "angle"} & set(parts):
-            raise InputError(f"Its column {name} is not read: give columns real and imag instead.")
-        if {"distance", "dist", "position", "latitude", "longitude"} & set(parts[:1]):
-            raise InputError(f"Its column {name} would be read as a channel: remove it.")
-    for pair in PARTS:
-        real, imaginary = (
-            {tuple(w for w in own if w != part): c for c, own in enumerate(words) if part in own}
-            for part in pair
-        )
-        if real.keys() == imaginary.keys() and 2 * len(real) == len(names):
-            if np.iscomplexobj(values):
-                raise InputError("Its columns are real and imaginary parts, but hold i or j.")
-            columns = [real[stem] for stem in real], [imaginary[stem] for stem in real]
-            return join_parts(values[:, columns[0]], values[:, columns[1]])
-    return values
 
 
 def _by_index(
