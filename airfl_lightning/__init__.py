@@ -4,10 +4,7 @@
 """
 
 import importlib
-import sys
 from typing import TYPE_CHECKING, Any
-
-from airfl_lightning.core.moved import MovedModules
 
 if TYPE_CHECKING:
     from airfl_lightning.api import load, plot, sweep, table
@@ -15,8 +12,6 @@ if TYPE_CHECKING:
 
 __version__ = "0.1.0"
 __all__ = ["load", "plot", "sweep", "table", "train"]
-
-sys.meta_path.insert(0, MovedModules())
 
 
 def __getattr__(name: str) -> Any:

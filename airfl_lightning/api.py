@@ -7,11 +7,11 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from airfl_lightning.core.errors import InputError
-from airfl_lightning.options import flatten, from_keywords, read_yaml
+from airfl_lightning.options import flatten, from_keywords
 from airfl_lightning.run.folder import RunFolder
 from airfl_lightning.studies.folders import folder_of, is_run, read_metrics, read_tables
 from airfl_lightning.studies.plot_command import draw
-from airfl_lightning.studies.study import KEYS, Study
+from airfl_lightning.studies.study import KEYS, Study, read_study_file
 from airfl_lightning.studies.sweep import SweepResult, run_study
 from airfl_lightning.studies.tables import StudyTables, read_study
 
@@ -151,7 +151,7 @@ def _study(given: Study | Mapping[str, Any] | str | Path | None, parts: dict[str
     if isinstance(given, str | Path):
         if not parts:
             return Study.from_file(given)
-        given = read_yaml(given, "Study")
+        given = read_study_file(given)
     if isinstance(given, Study):
         given = given.to_mapping()
     if not isinstance(given, Mapping | None):

@@ -13,7 +13,7 @@ import yaml
 from airfl_lightning.core import limits
 from airfl_lightning.core.errors import InputError
 from airfl_lightning.options import yaml_text
-from airfl_lightning.options.migration import excused, migrated_options
+from airfl_lightning.options.migration import current_paths, excused, migrated_options
 from airfl_lightning.options.python_object import replay_notice
 from airfl_lightning.options.sections import PLUGINS, SECTIONS, owner
 
@@ -64,7 +64,7 @@ def read_config(file: str | Path) -> dict[str, Any]:
         options = flatten(document)
     except InputError as error:
         raise InputError(f"--config {file}: {error}") from error
-    layer = FileOptions(migrated_options(options) if was_saved else options)
+    layer = FileOptions(migrated_options(options) if was_saved else current_paths(options))
     layer.file, layer.excused = str(file), excused(options) if was_saved else {}
     return layer
 

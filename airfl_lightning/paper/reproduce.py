@@ -22,7 +22,8 @@ from airfl_lightning.paper.theorem.quadratic import Quadratic
 from airfl_lightning.run.folder import RunFolder
 from airfl_lightning.studies.figures.canvas import Gallery
 from airfl_lightning.studies.figures.numbers import write_table
-from airfl_lightning.studies.study import Study, value_text
+from airfl_lightning.studies.study import Study
+from airfl_lightning.studies.study_keys import value_text
 from airfl_lightning.studies.sweep import run_study
 from airfl_lightning.studies.tables import STUDY_FILE, StudyTables, read_study
 

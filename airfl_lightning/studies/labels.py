@@ -8,8 +8,8 @@ from typing import Any
 from airfl_lightning.core.errors import InputError
 from airfl_lightning.options import Options
 from airfl_lightning.options.sections import PLUGINS
-from airfl_lightning.studies.study import Point, Study, value_text
-from airfl_lightning.studies.study_keys import SETTING
+from airfl_lightning.studies.study import Point, Study
+from airfl_lightning.studies.study_keys import SETTING, value_text
 
 AIRTIME, ENERGY = "total_channel_uses", "total_energy"
 #: The running totals of what a run spends, each with its word.

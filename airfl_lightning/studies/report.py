@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from airfl_lightning.studies.statistics import Interval, mean_interval, paired_difference
-from airfl_lightning.studies.study import value_text
+from airfl_lightning.studies.study_keys import value_text
 from airfl_lightning.studies.tables import EDITS, StudyTables
 
 _NONE = "-"

@@ -13,12 +13,11 @@ from airfl_lightning.core import limits
 from airfl_lightning.core.errors import InputError
 from airfl_lightning.options import Options, python_objects, read_yaml, yaml_text
 from airfl_lightning.options.alternatives import are_alternatives
+from airfl_lightning.options.migration import current_paths
 from airfl_lightning.options.sections import STAGES
 from airfl_lightning.options.signatures import plain
 from airfl_lightning.studies import study_keys as keys
 from airfl_lightning.studies.study_keys import SETTING, Lists, Tuning, value_text
-
-__all__ = ["FORMAT_VERSION", "Point", "Study", "Tuning", "value_text"]
 
 FORMAT_VERSION = 1
 VALIDATION = "data.validation"
@@ -78,7 +77,7 @@ class Study:
     @classmethod
     def from_file(cls, path: str | Path) -> Self:
         """Read a YAML file."""
-        document = read_yaml(path, "Study")
+        document = read_study_file(path)
         try:
             return cls.from_mapping(document)
         except InputError as error:
@@ -275,6 +274,11 @@ class Study:
                 raise InputError(
                     f"`tune` would have no effect on {option}: every variant has its own."
                 )
+
+
+def read_study_file(path: str | Path) -> dict[str, Any]:
+    """A study file's keys, in today's form."""
+    return dict(current_paths(read_yaml(path, "Study")))
 
 
 def _without_setting(options: Options) -> Options:

@@ -62,26 +62,21 @@ class SweepResult:
     """What one launch did.
 
     Attributes:
-        out: The study's folder.
+        folder: The study's folder.
         ran: Trials that this launch finished.
         skipped: Trials that had finished before.
         failed: Trials that could not finish.
     """
 
-    out: Path
+    folder: Path
     ran: int
     skipped: int
     failed: list[Failure]
 
-    @property
-    def folder(self) -> Path:
-        """`out`, under the name that a run's result has for it."""
-        return self.out
-
     @cached_property
     def tables(self) -> StudyTables:
         """The study's tables, read when first wanted."""
-        return read_study(self.out)
+        return read_study(self.folder)
 
     @property
     def metrics(self) -> "pd.DataFrame":

@@ -43,9 +43,10 @@ def main(argv: Sequence[str]) -> int:
         return 128 + stop.signal
     from airfl_lightning.studies.report import report
 
+    files = [name for name in DERIVED_FILES if (result.folder / name).exists()]
     tables, out = result.tables, shlex.quote(flags["out"])
     print(f"\n{report(tables)}\n")
-    print(f"Files:  {', '.join(f for f in DERIVED_FILES if (result.out / f).exists())} in {out}")
+    print(f"Files:  {', '.join(files)} in {out}")
     print(f"Table:  airfl table {out} --format latex")
     print(f"Plot:   airfl plot {out}")
     if tables.trains:

@@ -11,8 +11,9 @@ from typing import TYPE_CHECKING, Any
 
 from airfl_lightning.core.errors import InputError
 from airfl_lightning.core.files import atomic_write
-from airfl_lightning.studies.study import Study, value_text
-from airfl_lightning.studies.study_keys import SETTING
+from airfl_lightning.options.migration import current_paths
+from airfl_lightning.studies.study import Study
+from airfl_lightning.studies.study_keys import SETTING, value_text
 from airfl_lightning.studies.trials import Trial
 
 if TYPE_CHECKING:
@@ -251,6 +252,8 @@ def _read(file: Path, like: "pd.DataFrame | None" = None) -> "pd.DataFrame":
         raise _damaged(file, error) from error
     for name in labels:
         column = table[name] = table[name].str.removeprefix("'")
+        if name != "trial":  # A scheme's name may hold an import path; its folder has not moved.
+            column = table[name] = column.replace({old: current_paths(old) for old in set(column)})
         if name not in _TEXT_COLUMNS and (like is None or like[name].dtype.kind in "if"):
             with suppress(ValueError):
                 numbers = column.replace("", "nan").map(float).astype(float)

@@ -149,21 +149,13 @@ def over_rounds(column: str, trains: bool) -> str:
     return "median" if column != "round" and (fades or not trains) else "last"
 
 
-def plan_trials(study: Study, checked: Sequence[Sequence[Checked]], out: Path) -> list[Trial]:
-    """The distinct trials, seed by seed, so that a study cut short has whole pairs.
-
-    Args:
-        study: The study.
-        checked: For each of its points, for each of its seeds.
-        out: The study's folder.
-    """
-    return trials_of(study, list(zip(study.points(), checked, strict=True)), out)
-
-
 def trials_of(
     study: Study, plan: Sequence[tuple[Point, Sequence[Checked]]], out: Path, prefix: str = ""
 ) -> list[Trial]:
-    """Like `plan_trials`, for any points and seeds, with names that start with `prefix`."""
+    """The distinct trials, seed by seed, so that a study cut short has whole pairs.
+
+    Each one's name, which is its folder in `out`, starts with `prefix`.
+    """
     labels = []
     for point, (first, *_) in plan:
         # Named after its tuned values too, so that a new winner leaves the old one's runs alone.

@@ -8,7 +8,7 @@ from airfl_lightning.studies import backend
 from airfl_lightning.studies.pool import QueuedPool, attempt
 from airfl_lightning.studies.study import Study
 from airfl_lightning.studies.tables import write_tables
-from airfl_lightning.studies.trials import Checked, plan_trials
+from airfl_lightning.studies.trials import Checked, trials_of
 
 
 class InProcess(QueuedPool):
@@ -55,7 +55,7 @@ def made_up(tmp_path_factory):
             options = {"rounds": rounds, "data.dataset": "made-up", "index": index}
             options |= point.coordinates
             plan.append([Checked(options | {"seed": seed}, {}, "") for seed in study.seeds])
-        trials = plan_trials(study, plan, out)
+        trials = trials_of(study, list(zip(study.points(), plan, strict=True)), out)
         for trial in trials:
             point, seed = trial.points[0], trial.options["seed"]
             logged = [figures(point.variant, point.coordinates, seed, r) for r in range(rounds + 1)]

@@ -49,7 +49,7 @@ def test_a_logged_column_reaches_everything_where_there_is_no_mse(small, tmp_pat
     assert airfl.table(result, "my gain")["my gain_mean"][0] == 2
     assert list(airfl.plot(result, y="my gain").axes[0].lines[0].get_xydata()[0]) == [1, 2]
     assert "accuracy_vs_round" in airfl.plot(result)
-    assert "accuracy_vs_round" in airfl.plot(result.out / "signs/seed=0")
+    assert "accuracy_vs_round" in airfl.plot(result.folder / "signs/seed=0")
     with pytest.raises(InputError, match=r"--codec was .*Signs, but is not set"):
         airfl.sweep(variants={"signs": {}}, **small)
 

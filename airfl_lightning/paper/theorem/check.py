@@ -19,8 +19,7 @@ COLUMNS = (
     *("scenario", "seed", "round", "gap", "expected_gap"),
     *("theorem1_bound", "corrected_bound", "drift", "expected_drift"),
 )
-# By its earlier path, which the configs of stored studies name.
-_DATA = "airfl_lightning.studies.theorem.dataset"
+_DATA = "airfl_lightning.paper.theorem.dataset"
 
 
 def theorem_study(problem: Quadratic, seeds: int, rounds: int = ROUNDS) -> dict[str, Any]:

@@ -12,7 +12,7 @@ from airfl_lightning.studies.figures.canvas import Gallery
 from airfl_lightning.studies.figures.lines import draw_lines
 from airfl_lightning.studies.figures.numbers import is_error
 from airfl_lightning.studies.labels import AIRTIME, SPENT, axis_label
-from airfl_lightning.studies.study import value_text
+from airfl_lightning.studies.study_keys import value_text
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -10,7 +10,8 @@ from airfl_lightning.options import Options
 from airfl_lightning.options.sections import PLUGINS
 from airfl_lightning.studies.figures.lines import line_style
 from airfl_lightning.studies.labels import Names, require_distinct
-from airfl_lightning.studies.study import Point, value_text
+from airfl_lightning.studies.study import Point
+from airfl_lightning.studies.study_keys import value_text
 from airfl_lightning.studies.tables import StudyTables
 from airfl_lightning.studies.trials import folder_names
 

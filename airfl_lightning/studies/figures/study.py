@@ -13,14 +13,11 @@ from airfl_lightning.studies.figures.canvas import Gallery
 from airfl_lightning.studies.figures.charts import METRICS, PROGRESS
 from airfl_lightning.studies.figures.lines import draw_lines
 from airfl_lightning.studies.figures.nodes import draw_label_mix, draw_placement
-from airfl_lightning.studies.figures.numbers import summarise
 from airfl_lightning.studies.figures.pages import Page, pages, whole_page
 from airfl_lightning.studies.folders import read_tables
 from airfl_lightning.studies.labels import AIRTIME, Names
 from airfl_lightning.studies.quantities import find_quantity
 from airfl_lightning.studies.trials import folder_names
-
-__all__ = ["plot_chosen", "plot_study", "summarise"]
 
 
 def plot_study(
