@@ -11,7 +11,11 @@ from airfl_lightning.options.signatures import constructors, signature
 
 
 def build_aggregator(options: Options) -> tuple[Aggregator, dict[str, Any]]:
-    """The aggregator with the chosen stages, and its radio, channel, design and solver if any."""
+    """The aggregator with the chosen stages, and its radio, channel, design and solver if any.
+
+    A chosen stage is built afresh, from its own options and those four parts. The preset's options
+    go only to the preset's stages.
+    """
     prefixes = set(map(owner, options))
     parts = {part: build(options, part) for part in AGGREGATOR_PARTS if part in prefixes}
     kind, handed = target("aggregator", options["aggregator"]), dict(parts)

@@ -18,10 +18,10 @@ from airfl_lightning.options.python_object import (
     objects_in,
 )
 from airfl_lightning.options.sections import (
-    AGGREGATOR_PARTS,
     FILLED,
     PLUGINS,
     SECTIONS,
+    STAGE_ARGUMENTS,
     full_name,
     target,
 )
@@ -93,7 +93,10 @@ def _rebuilt_from(prefix: str, given: Any) -> dict[str, Any] | None:
     # A network's weights are part of it, and so are arguments that other options would replace.
     if prefix == "model.network" or getattr(kind, "filled_from", None):
         return None
-    known, filled = signature(kind).arguments, ("seed", *FILLED.get(prefix, ()))
+    # No option gives a scheme its stages, so they must follow from its other arguments.
+    stages = STAGE_ARGUMENTS if prefix == "aggregator" else ()
+    known = {n: one for n, one in signature(kind).arguments.items() if n not in stages}
+    filled = ("seed", *FILLED.get(prefix, ()))
     kept = {name: _kept(given, name, argument.default) for name, argument in known.items()}
     # Plain defaults are stated too, so that the instance replaces what earlier layers said.
     arguments = {
@@ -113,10 +116,8 @@ def _rebuilt_from(prefix: str, given: Any) -> dict[str, Any] | None:
     for name, value in arguments.items():
         if name not in filled or full_name(prefix, name) in PLUGINS:
             options |= _spelt_out(full_name(prefix, name), _faithful(kind, name, value))
-        elif name in ("seed", *AGGREGATOR_PARTS):
+        else:  # The seed, the radio and the like are the run's options.
             options |= _spelt_out(name, value)
-        else:  # A scheme's own stages.
-            return None
     return options
 
 

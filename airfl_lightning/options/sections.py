@@ -64,11 +64,13 @@ PREFIXES = (
 )
 #: An aggregator uses each of these only if its constructor has an argument of that name.
 AGGREGATOR_PARTS = ("radio", "channel", "design", "solver")
+#: What `Scheme` calls the stages.
+STAGE_ARGUMENTS = ("codecs", *STAGES[1:])
 #: Arguments that the run fills in, besides `seed`.
 FILLED = {
     "data": ("partition",),
     "model.network": ("input_shape", "num_outputs"),
-    "aggregator": (*AGGREGATOR_PARTS, "codecs", *STAGES[1:]),
+    "aggregator": (*AGGREGATOR_PARTS, *STAGE_ARGUMENTS),
     **dict.fromkeys(STAGES, AGGREGATOR_PARTS),
 }
 

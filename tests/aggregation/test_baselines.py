@@ -61,7 +61,7 @@ def test_the_one_bit_vote_errs_as_often_as_theory_says(pack):
     gradients = truth + normal(11, 300_000)[1:]
     # A sign arrives with the power of the noise in its own dimension.
     radio = Radio(1, server_noise_dbw=decibels(1 if pack else 2))
-    result = uplink_only(OneBit(pack, radio=radio, channel=Fixed()))(gradients.float(), 1)
+    result = uplink_only(OneBit(radio, pack=pack, channel=Fixed()))(gradients.float(), 1)
     assert float((result.estimates[0] != truth).double().mean()) == pytest.approx(wanted, rel=0.06)
 
 
@@ -69,7 +69,7 @@ def test_the_one_bit_vote_errs_as_often_as_theory_says(pack):
 def test_the_one_bit_downlink_flips_signs_as_often_as_theory_says(pack):
     snr, gradient = np.array([0.5, 2.0]), normal(100_000)
     radio = Radio(1, server_power_dbw=0, node_noise_dbw=0, server_noise_dbw=-np.inf)
-    estimates = OneBit(pack, radio=radio, channel=Fixed(snr))(gradient.repeat(2, 1), 1).estimates
+    estimates = OneBit(radio, pack=pack, channel=Fixed(snr))(gradient.repeat(2, 1), 1).estimates
     assert estimates.abs().eq(1).all()
     flipped = (estimates != gradient.sign()).double().mean(dim=1)
     np.testing.assert_allclose(flipped, norm.sf(np.sqrt(snr * (1 if pack else 2))), rtol=0.06)
@@ -89,7 +89,7 @@ def test_the_energy_vote_errs_as_often_as_theory_says(noise):
 def test_energy_counts_nodes_by_weight_and_channel(invert):
     gains, sizes, entries = np.array([1, 0.1, 0.4]), np.array([1, 4, 2]), np.array([2, -1, 0.5])
     radio = Radio(1, node_power_dbw=[0, 3, 6], server_noise_dbw=-20)
-    scheme = EnergyVote(invert, radio=radio, channel=Fixed(gains))
+    scheme = EnergyVote(radio, invert_path_loss=invert, channel=Fixed(gains))
     gradients = torch.tensor(entries)[:, None].repeat(1, 40_000)
     result = uplink_only(scheme, codecs=(), server=None)(gradients, 1, sizes)
     wanted = np.average(entries, weights=sizes * (1 if invert else gains))
@@ -119,7 +119,7 @@ def test_blind_has_the_error_that_theory_says(normalise):
     rows = rows[1:] + rows[0]
     rows = (rows - rows.mean(dim=1, keepdim=True)) / rows.std(dim=1, correction=0, keepdim=True)
     radio = Radio(antennas, server_noise_dbw=decibels(noise))
-    scheme = uplink_only(Blind(normalise, radio=radio, channel=Fading()))
+    scheme = uplink_only(Blind(radio, normalise=normalise, channel=Fading()))
     found = np.mean([scheme(rows, r).metrics["mse_measured"] for r in range(1, 301)])
     spread = float((rows - rows.mean(dim=0)).square().mean(dim=1).sum())
     wanted = {
@@ -135,7 +135,7 @@ def test_blind_has_the_error_that_theory_says(normalise):
 def test_many_antennas_remove_fading_but_not_path_loss(normalise, invert):
     gains, gradients = np.array([1, 0.1, 0.4]), normal(3, 30)
     gradients -= gradients.mean(dim=1, keepdim=True)
-    scheme = Blind(normalise, invert, radio=Radio(1024), channel=Fading(gains))
+    scheme = Blind(Radio(1024), normalise=normalise, invert_path_loss=invert, channel=Fading(gains))
     found = uplink_only(scheme)(gradients, 1).estimates[0].numpy()
     wanted = np.average(gradients, axis=0, weights=None if invert else gains)
     assert np.linalg.norm(found - wanted) < 0.08 * np.linalg.norm(wanted)

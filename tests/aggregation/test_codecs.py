@@ -59,7 +59,7 @@ def test_top_k_and_signs_lose_what_theory_says_of_normal_entries():
 @pytest.mark.parametrize("shrink", [False, True])
 def test_compressed_recovers_a_sparse_sum_exactly_without_noise(shrink):
     gradients = sparse(4, 4001, 20)
-    result = Compressed(20 / 4001, iterations=50, shrink=shrink, radio=NOISELESS)(gradients, 1)
+    result = Compressed(NOISELESS, fraction=20 / 4001, iterations=50, shrink=shrink)(gradients, 1)
     torch.testing.assert_close(result.estimates[2], gradients.mean(dim=0), atol=1e-8, rtol=0)
 
 

@@ -14,7 +14,7 @@ SIZES = np.array([1.0, 2, 3, 4])
 @pytest.mark.parametrize("subcarriers", [1, 2])
 def test_a_node_sends_all_that_it_has_held_back_once_its_channel_allows(downlink, subcarriers):
     radio = Radio(1, dropout=0.3, num_subcarriers=subcarriers, **SILENT)
-    scheme = ErrorMemory(radio, Multipath() if subcarriers > 1 else None, threshold=0.7)
+    scheme = ErrorMemory(radio, channel=Multipath() if subcarriers > 1 else None, threshold=0.7)
     scheme.configure(downlink=downlink)
     rng, held = np.random.default_rng(0), np.zeros((4, 10))
     for round in range(1, 13):

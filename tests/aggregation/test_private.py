@@ -45,7 +45,7 @@ def overhear(monkeypatch):
 
 @pytest.mark.parametrize(("multiplier", "rounds", "wanted"), [(5, 50, 6.5730), (10, 100, 4.3772)])
 def test_epsilon_of_equal_rounds(multiplier, rounds, wanted):
-    scheme = Private(CLIP, multiplier, radio=Radio(1, node_power_dbw=40))
+    scheme = Private(clip_norm=CLIP, noise_multiplier=multiplier, radio=Radio(1, node_power_dbw=40))
     rows = [scheme(GRADIENTS[:1], r).metrics for r in range(1, rounds + 1)]
     assert rows[-1]["epsilon"] == pytest.approx(wanted, abs=1e-4)
     assert [row["noise_multiplier"] for row in rows] == pytest.approx([multiplier] * rounds)
@@ -71,7 +71,10 @@ def test_the_account_is_that_of_the_signals_by_dp_accounting(pack, overhear):
 
     limits = [level + 3 * pack for level in (-14, -16, -10)]
     radio = Radio(3, node_power_dbw=limits, csi_error=0.3, dropout=0.3)
-    scheme, probe = (Private(CLIP, 2, 1e-6, pack, radio=radio) for _ in range(2))
+    scheme, probe = (
+        Private(clip_norm=CLIP, noise_multiplier=2, delta=1e-6, pack=pack, radio=radio)
+        for _ in range(2)
+    )
     deviation = math.sqrt(radio.budget(3).server_noise / 2)
     accountants, least = [PLDAccountant(value_discretization_interval=1e-3) for _ in SIZES], []
     for round in range(1, 7):
@@ -96,7 +99,13 @@ def test_the_account_is_that_of_the_signals_by_dp_accounting(pack, overhear):
 def test_a_likelihood_ratio_test_reaches_the_bound_and_does_not_beat_it(overhear):
     trials, delta = 800, 0.05
     radio = Radio(8, node_power_dbw=30)
-    scheme = Private(CLIP, 0.6, delta, radio=radio, channel=Rayleigh(correlation=1))
+    scheme = Private(
+        clip_norm=CLIP,
+        noise_multiplier=0.6,
+        delta=delta,
+        radio=radio,
+        channel=Rayleigh(correlation=1),
+    )
     scheme.configure(downlink="ideal", solver="eigen")
 
     def shift(node):
@@ -124,7 +133,7 @@ def test_a_likelihood_ratio_test_reaches_the_bound_and_does_not_beat_it(overhear
 @pytest.mark.parametrize("codec", [None, TopK(memory=False), RandomK(0.5), "projection", "amp"])
 def test_the_server_learns_nothing_but_through_the_noise(codec, overhear):
     # With the signal this far below the noise, only side information could move the result.
-    scheme = Private(CLIP, 1e9)
+    scheme = Private(clip_norm=CLIP, noise_multiplier=1e9)
     scheme.configure(codecs=codec)
     (one, _), (other, _) = (overhear(scheme, g, 1) for g in (GRADIENTS, 1e-3 * GRADIENTS.flip(1)))
     torch.testing.assert_close(one.estimates, other.estimates, rtol=1e-6, atol=0)
@@ -133,7 +142,9 @@ def test_the_server_learns_nothing_but_through_the_noise(codec, overhear):
 @pytest.mark.parametrize("pack", [False, True])
 def test_the_error_is_that_of_the_gaussian_mechanism(pack):
     gradients = torch.tensor(np.random.default_rng(0).normal(1, 1, (4, 40_000)))
-    scheme = Private(400.0, 0.001, pack=pack, radio=Radio(1, node_power_dbw=60))
+    scheme = Private(
+        clip_norm=400.0, noise_multiplier=0.001, pack=pack, radio=Radio(1, node_power_dbw=60)
+    )
     metrics = scheme.configure(downlink="ideal")(gradients, 1).metrics
     assert metrics["gradient_mse"] == pytest.approx((0.001 * 2 * 400 / 4) ** 2, rel=0.03)
     assert metrics["mse"] == pytest.approx(metrics["mse_measured"], rel=0.03)
@@ -167,4 +178,4 @@ def test_a_codec_of_ones_own_is_refused():
         pass
 
     with pytest.raises(InputError, match="does not cover `codec` Own"):
-        Private(CLIP).configure(codecs=Own())(GRADIENTS, 1)
+        Private(clip_norm=CLIP).configure(codecs=Own())(GRADIENTS, 1)

@@ -1,4 +1,8 @@
-"""The choices of `aggregator`. Each only names its stages."""
+"""The choices of `aggregator`. Each only names its stages.
+
+All are called alike: `Preset(radio, option=value, ...)`. The radio may be left out. The keywords
+are the preset's own options, and `Scheme`'s `channel`, `design`, `solver`, `seed` and `pack`.
+"""
 
 from airfl_lightning.aggregation.base import Aggregator
 from airfl_lightning.aggregation.presets.aircomp import AirComp, IdealDownlink

@@ -4,7 +4,7 @@ from typing import Any, Literal
 
 from airfl_lightning.aggregation.scheme import Scheme
 from airfl_lightning.aggregation.uplinks.analog import AnalogUplink
-from airfl_lightning.wireless import MatchedSum
+from airfl_lightning.wireless import MatchedSum, Radio
 
 
 class Blind(Scheme):
@@ -17,15 +17,15 @@ class Blind(Scheme):
         normalise: Divide by the measured power of the channels' sum, or as published by its mean
             on rayleigh channels, which is too small where nodes share a line of sight.
         invert_path_loss: Nodes know their mean path gain, and near ones lower their power by it.
-        pack: Send two real entries in each complex symbol, which halves the airtime.
     """
 
     def __init__(
         self,
+        radio: Radio | None = None,
+        *,
         normalise: Literal["measured", "rayleigh"] = "measured",
         invert_path_loss: bool = False,
-        pack: bool = False,
         **settings: Any,
     ) -> None:
         uplink = AnalogUplink(MatchedSum(normalise, invert_path_loss))
-        super().__init__(uplink=uplink, downlink="analog", pack=pack, **settings)
+        super().__init__(uplink=uplink, downlink="analog", radio=radio, **settings)

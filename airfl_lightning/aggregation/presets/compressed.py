@@ -5,6 +5,7 @@ from typing import Any
 from airfl_lightning.aggregation.codecs.message_passing import MessagePassing
 from airfl_lightning.aggregation.codecs.top_k import TopK
 from airfl_lightning.aggregation.scheme import Scheme
+from airfl_lightning.wireless import Radio
 
 
 class Compressed(Scheme):
@@ -20,18 +21,18 @@ class Compressed(Scheme):
         memory: Add what top-k left out to the node's next gradient.
         shrink: Keep the sparse result of the last step, as published. Where the nodes' sum is
             not sparse enough, that shortens every step.
-        pack: Send two real entries in each complex symbol, which halves the airtime.
     """
 
     def __init__(
         self,
+        radio: Radio | None = None,
+        *,
         fraction: float = 0.05,
         ratio: float = 0.25,
         iterations: int = 25,
         memory: bool = True,
         shrink: bool = False,
-        pack: bool = False,
         **settings: Any,
     ) -> None:
         codecs = TopK(fraction, memory), MessagePassing(ratio, iterations, shrink)
-        super().__init__(codecs, downlink="analog", pack=pack, **settings)
+        super().__init__(codecs, downlink="analog", radio=radio, **settings)

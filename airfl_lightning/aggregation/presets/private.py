@@ -5,6 +5,7 @@ from typing import Any, ClassVar
 from airfl_lightning.aggregation.scheme import Scheme
 from airfl_lightning.aggregation.uplinks.private import PrivateUplink
 from airfl_lightning.core.errors import InputError
+from airfl_lightning.wireless import Radio
 
 
 class Private(Scheme):
@@ -18,21 +19,21 @@ class Private(Scheme):
         noise_multiplier: The least noise that any node has in a round, as a multiple of the most
             that other data could change its signal.
         delta: The delta at which the worst node's epsilon so far is logged.
-        pack: Send two real entries in each complex symbol, which halves the airtime.
     """
 
     filled_from: ClassVar[dict[str, str]] = PrivateUplink.filled_from
 
     def __init__(
         self,
+        radio: Radio | None = None,
+        *,
         clip_norm: float | None = None,
         noise_multiplier: float = 1.0,
         delta: float = 1e-5,
-        pack: bool = False,
         **settings: Any,
     ) -> None:
         uplink = PrivateUplink(clip_norm, noise_multiplier, delta)
-        super().__init__(uplink=uplink, downlink="analog", pack=pack, **settings)
+        super().__init__(uplink=uplink, downlink="analog", radio=radio, **settings)
 
     def check_stages(self) -> None:
         if not isinstance(self.uplink, PrivateUplink):

@@ -1,7 +1,9 @@
 """The project's own scheme."""
 
+from typing import Any
+
 from airfl_lightning.aggregation.scheme import Scheme
-from airfl_lightning.wireless import CarryOver, ChannelModel, Radio, Solver
+from airfl_lightning.wireless import CarryOver, Radio
 
 
 class Tracking(Scheme):
@@ -11,11 +13,6 @@ class Tracking(Scheme):
     also choose `downlink` tracking.
 
     Args:
-        radio: Antennas, powers and impairments; the paper's by default.
-        channel: The channel model; the paper's by default.
-        solver: The beamforming solver.
-        seed: Selects placement, fading and noise.
-        pack: Send two real entries in each complex symbol, which halves the airtime.
         shortfall_cost: How much more a shortfall counts than noise of the same power.
         max_debt: The most rounds that a node can owe.
     """
@@ -23,12 +20,10 @@ class Tracking(Scheme):
     def __init__(
         self,
         radio: Radio | None = None,
-        channel: ChannelModel | None = None,
-        solver: Solver | str = "sca",
-        seed: int = 0,
-        pack: bool = False,
+        *,
         shortfall_cost: float = 30.0,
         max_debt: float = 10.0,
+        **settings: Any,
     ) -> None:
-        super().__init__(design=CarryOver(shortfall_cost, max_debt), downlink="tracking")
-        self.configure(radio=radio, channel=channel, solver=solver, seed=seed, pack=pack)
+        design = CarryOver(shortfall_cost, max_debt)
+        super().__init__(design=design, downlink="tracking", radio=radio, **settings)

@@ -4,6 +4,7 @@ from typing import Any
 
 from airfl_lightning.aggregation.scheme import Scheme
 from airfl_lightning.aggregation.uplinks.energy import EnergyUplink
+from airfl_lightning.wireless import Radio
 
 
 class OneBit(Scheme):
@@ -11,13 +12,10 @@ class OneBit(Scheme):
 
     After arXiv 2001.05713, but with any design and a noisy downlink. Every weight moves by the
     learning rate, which should be small, such as 0.001.
-
-    Args:
-        pack: Send two signs in each complex symbol, which halves the airtime.
     """
 
-    def __init__(self, pack: bool = False, **settings: Any) -> None:
-        super().__init__("sign", "analog", "vote", "one_bit", pack=pack, **settings)
+    def __init__(self, radio: Radio | None = None, **settings: Any) -> None:
+        super().__init__("sign", "analog", "vote", "one_bit", radio=radio, **settings)
 
 
 class EnergyVote(Scheme):
@@ -28,9 +26,10 @@ class EnergyVote(Scheme):
 
     Args:
         invert_path_loss: Nodes know their mean path gain, and near ones lower their power by it.
-        pack: Send two signs in each of the downlink's symbols.
     """
 
-    def __init__(self, invert_path_loss: bool = False, pack: bool = False, **settings: Any) -> None:
+    def __init__(
+        self, radio: Radio | None = None, *, invert_path_loss: bool = False, **settings: Any
+    ) -> None:
         uplink = EnergyUplink(invert_path_loss)
-        super().__init__("sign", uplink, "vote", "one_bit", pack=pack, **settings)
+        super().__init__("sign", uplink, "vote", "one_bit", radio=radio, **settings)
