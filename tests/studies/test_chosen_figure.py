@@ -5,7 +5,6 @@ import warnings
 
 import numpy as np
 import pytest
-from matplotlib import font_manager
 
 import airfl_lightning as airfl
 from airfl_lightning.__main__ import main
@@ -88,14 +87,13 @@ def test_a_scheme_looks_the_same_in_every_figure(study):
     assert [text.get_text() for text in chosen[0].axes[0].get_xticklabels()] == ["b"]
 
 
-def test_a_name_that_no_font_has_is_explained(made_up, monkeypatch, capsys):
-    monkeypatch.setattr(font_manager, "findSystemFonts", list)
-    out = made_up(lambda *at: {"accuracy": at[3] / 9}, variants={"方案": {}, "x": {}})
+def test_a_name_is_drawn_from_any_of_our_fonts_or_its_lack_is_reported(made_up):
+    out = made_up(lambda *at: {"accuracy": at[3] / 9}, variants={"Ωж ქა": {}, "𓀀": {}})
     with warnings.catch_warnings():
         warnings.simplefilter("error")
-        for x in ("round", "variant"):
-            airfl.plot(out, x).savefig(io.BytesIO())
-    assert "No installed font has 方案" in capsys.readouterr().out
+        airfl.plot(out, "variant", lines="Ωж ქა").savefig(io.BytesIO())
+    with pytest.warns(UserWarning, match="missing from"):
+        airfl.plot(out, "variant").savefig(io.BytesIO())
 
 
 @pytest.mark.parametrize(

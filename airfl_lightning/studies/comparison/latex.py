@@ -2,46 +2,35 @@
 
 import math
 import re
-import unicodedata
 from collections.abc import Iterator, Sequence
 
-from airfl_lightning.studies.comparison.cells import EDGE, NONE, Group, Number
+from pylatexenc.latexencode import RULE_DICT, UnicodeToLatexConversionRule, UnicodeToLatexEncoder
+
+from airfl_lightning.studies.comparison.cells import EDGE, Group, Number
 
 # Widths in points, of Times at 8 pt. Estimates, which err on the wide side.
 _COLUMN, _LEAST_NAME, _WIDEST_TEXT, _GAP = 250, 48, 60, 6
 _AMPLE_NAME = 120  # Groups share a table only if that wraps no name up to this width.
 _MOST_LINES = 56  # A float cannot break across pages.
 _DAGGER = r"{}^\dagger"
-_ESCAPES = {
-    **{char: f"\\{char}" for char in "#$%&_{}"},
-    **{
-        char: f"{{{char}}}" for char in "[]*"
-    },  # At the start of a row, they would be read as syntax.
-    "\\": r"\textbackslash{}",
-    "~": r"\textasciitilde{}",
-    "^": r"\textasciicircum{}",
-    "<": r"\textless{}",
-    ">": r"\textgreater{}",
-    "|": r"\textbar{}",
-    '"': "''",
-    "`": r"\`{}",
-    "±": r"$\pm$",
-    "\N{MULTIPLICATION SIGN}": r"$\times$",
-    "ß": r"\ss{}",
-    "ø": r"\o{}",
-    NONE: "--",
-    EDGE: r"$^\dagger$",
-}
-_ACCENTS = dict(zip("\u0300\u0301\u0302\u0303\u0308\u030a\u030c\u0327", "`'^~\"rvc", strict=True))
+# At the start of a row, brackets and a star would be read as syntax.
+_OWN = {"[": "{[}", "]": "{]}", "*": "{*}", "|": r"\textbar{}", "`": r"\`{}"}
+_ENCODER = UnicodeToLatexEncoder(
+    conversion_rules=[UnicodeToLatexConversionRule(RULE_DICT, str.maketrans(_OWN)), "defaults"],
+    replacement_latex_protection="braces-after-macro",
+    # pdfLaTeX would stop at it. XeLaTeX and LuaLaTeX, which have \Umathchar, print it.
+    unknown_char_policy=lambda char: rf"\ifdefined\Umathchar {char}\else(U+{ord(char):04X})\fi{{}}",
+    unknown_char_warning=False,
+)
 
 
 def escape(text: str) -> str:
     r"""LaTeX that prints the text as typed.
 
     >>> print(escape("top_k, 10% & é"))
-    top\_k, 10\% \& \'{e}
+    top\_k, 10\% \& \'e
     """
-    return "".join(map(_escape, text)).replace("---", "-{}-{}-")
+    return str(_ENCODER.unicode_to_latex(text)).replace("---", "-{}-{}-")
 
 
 def to_latex(names: Sequence[str], groups: Sequence[Group], notes: Sequence[str]) -> str:
@@ -146,23 +135,10 @@ def _width(text: str) -> float:
 
 
 def _letter_width(char: str) -> float:
-    if "U+" in _escape(char):
+    if not char.isascii() and "U+" in escape(char):
         return 34
     if char in " .,:;'()-fijlrt":
         return 2.7
     if char in "MW@%&<>":
         return 7.6
     return 4 if char.isdigit() or (char.islower() and char not in "mw") else 6.3
-
-
-def _escape(char: str) -> str:
-    if char in _ESCAPES or " " <= char <= "~":
-        return _ESCAPES.get(char, char)
-    letter, *marks = list(unicodedata.normalize("NFD", char))
-    if letter.isascii() and len(marks) == 1 and marks[0] in _ACCENTS:
-        return f"\\{_ACCENTS[marks[0]]}{{{letter}}}"
-    if "\N{GREEK SMALL LETTER ALPHA}" <= char <= "ω" and char not in "\u03bf\u03c2":
-        return f"$\\{unicodedata.name(char).split()[-1].lower().replace('lamda', 'lambda')}$"
-    # pdfLaTeX would stop at it. XeLaTeX and LuaLaTeX, which have \Umathchar, print it.
-    code = f"(U+{ord(char):04X})"
-    return rf"\ifdefined\Umathchar {char}\else{code}\fi{{}}" if char.isprintable() else code

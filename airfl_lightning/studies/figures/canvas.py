@@ -1,4 +1,4 @@
-"""The page that every figure is drawn on: its size, its fonts, its legend and its three files."""
+"""The page that every figure is drawn on: its size, its legend and its three files."""
 
 import textwrap
 from collections.abc import Iterator, Sequence
@@ -29,11 +29,6 @@ class Canvas:
     figure: "Figure"
     panels: list["Axes"]
     entries: dict[str, Any] = field(default_factory=dict)
-    missing: set[str] = field(default_factory=set)
-
-    def drawable(self, text: str) -> str:
-        """The text, with a code in place of each character that is `missing` from all fonts."""
-        return "".join(f"(U+{ord(char):04X})" if char in self.missing else char for char in text)
 
     @property
     def axes(self) -> "Axes":
@@ -72,7 +67,6 @@ class Gallery:
         note: str = "",
         panels: int = 1,
         height_inches: float = 2.3,
-        texts: Sequence[str] = (),
     ) -> Iterator[Canvas]:
         """Give a canvas to draw on, then write NAME.pdf, NAME.png and `numbers` as NAME.csv.
 
@@ -82,34 +76,24 @@ class Gallery:
             note: What the lines and bands stand for; it heads the legend.
             panels: One fills a column, and more share a page's width and their y axis.
             height_inches: The height without the legend.
-            texts: What it will say besides `note` and the text in `numbers`, to find fonts for.
         """
         from matplotlib.backends.backend_agg import FigureCanvasAgg
 
-        from airfl_lightning.studies.figures.style import StyledFigure, fonts_for, styled
+        from airfl_lightning.studies.figures.style import StyledFigure, styled
 
-        cells = {str(cell) for cell in numbers.select_dtypes(exclude="number").to_numpy().flat}
-        fonts, missing = fonts_for("".join([note, *texts, *cells]))
-        if missing:
-            self.remark(
-                f"No installed font has {''.join(sorted(missing))}, so codes are drawn instead. "
-                "Install one that does, or use --rename."
-            )
-        with styled(fonts):
+        with styled():
             width = COLUMN_INCHES if panels == 1 else PAGE_INCHES
             figure = StyledFigure((width, height_inches), layout="constrained")
-            figure.more_fonts = fonts
             FigureCanvasAgg(figure)
             axes = list(figure.subplots(1, panels, sharey=True, squeeze=False)[0])
-            canvas = Canvas(figure, axes, missing=missing)
+            canvas = Canvas(figure, axes)
             yield canvas
             if self.is_sample:
                 font: dict[str, Any] = {"family": "STIXGeneral", "size": 8, "weight": "bold"}
                 figure.suptitle(SAMPLE_MARK, color="#a02000", **font)
                 figure.set_figheight(figure.get_figheight() + 0.17)
             named = {label: handle for label, handle in canvas.entries.items() if label}
-            labels = list(map(canvas.drawable, named))
-            _add_legend(figure, labels, list(named.values()), canvas.drawable(note))
+            _add_legend(figure, list(named), list(named.values()), note)
             self.figures[name] = figure
             self._save(name, figure, numbers)
 

@@ -66,7 +66,7 @@ def draw_chart(
         log_x = _is_wide(x, numbers[x])
     log_y = (is_error(metric) and numbers[y].min() >= 0) or _is_wide(metric, numbers[y])
     x_label, y_label = x_label or axis_label(x), y_label or axis_label(metric)
-    with gallery.draw(name, numbers, note, texts=[x_label, y_label]) as canvas:
+    with gallery.draw(name, numbers, note) as canvas:
         axes = canvas.axes
         draw_lines(
             canvas,
@@ -81,10 +81,10 @@ def draw_chart(
             styles=styles,
             cost=SPENT.get(x, ""),
         )
-        axes.set_xlabel(canvas.drawable(x_label), parse_math=False)
-        axes.set_ylabel(textwrap.fill(canvas.drawable(y_label), 38), parse_math=False)
+        axes.set_xlabel(x_label, parse_math=False)
+        axes.set_ylabel(textwrap.fill(y_label, 38), parse_math=False)
         if categories:
-            _tick_categories(axes, list(map(canvas.drawable, categories)))
+            _tick_categories(axes, list(categories))
         elif values is not None and len(values) <= _MOST_TICKS and _are_apart(values, log_x):
             texts = [f"{value:g}".replace("-", "\N{MINUS SIGN}") for value in values]
             axes.set_xticks(values, texts)

@@ -1,17 +1,19 @@
 """A figure that keeps the style of an IEEE column wherever it is later shown or saved."""
 
 import io
-from collections.abc import Collection
-from contextlib import AbstractContextManager, suppress
-from functools import cache
+from contextlib import AbstractContextManager
 from typing import Any
 
 from matplotlib import font_manager, style
 from matplotlib.figure import Figure
-from matplotlib.ft2font import FT2Font
 
-_FAMILIES = ["STIXGeneral", "DejaVu Sans"]
+# Matplotlib takes each character from the first font that has it. It ships the first two.
+_FAMILIES = (
+    *("STIXGeneral", "DejaVu Sans", "Noto Sans CJK JP", "Noto Sans CJK SC", "Droid Sans Fallback"),
+    *("Arial Unicode MS", "Microsoft YaHei", "Malgun Gothic", "Nirmala UI"),
+)
 _STYLE = {
+    "font.family": [name for name in _FAMILIES if name in font_manager.get_font_names()],
     # Type 42 is TrueType; IEEE's checker refuses matplotlib's default, Type 3.
     "pdf.fonttype": 42,
     "mathtext.fontset": "stix",
@@ -36,48 +38,23 @@ _STYLE = {
 }
 
 
-def styled(more_fonts: Collection[str] = ()) -> AbstractContextManager[Any]:
+def styled() -> AbstractContextManager[Any]:
     """A context in which only our style holds."""
-    return style.context(["default", _STYLE | {"font.family": [*_FAMILIES, *more_fonts]}])
+    return style.context(["default", _STYLE])
 
 
 class StyledFigure(Figure):
     """Matplotlib reads some settings, such as the PDF's font type, only on drawing or saving."""
 
-    more_fonts: Collection[str] = ()
-
     def draw(self, renderer: Any) -> None:
-        with styled(self.more_fonts):
+        with styled():
             super().draw(renderer)
 
     def savefig(self, *args: Any, **kwargs: Any) -> None:
-        with styled(self.more_fonts):
+        with styled():
             super().savefig(*args, **kwargs)
 
     def _repr_png_(self) -> bytes:
         """Jupyter shows it by this, even where pyplot was never imported."""
         self.savefig(image := io.BytesIO(), format="png", dpi=150)
         return image.getvalue()
-
-
-def fonts_for(text: str) -> tuple[list[str], set[str]]:
-    """The installed fonts that the text needs besides ours, and the characters that none has."""
-    missing, families = {char for char in text if not char.isascii()}, []
-    for family in _FAMILIES if missing else ():
-        missing -= _characters(font_manager.findfont(family))
-    # From the disk, since matplotlib's list misses a font that was installed after it was made.
-    files = font_manager.findSystemFonts() if missing else []
-    for file in sorted(files, key=lambda file: ("bold" in file.lower(), file)):
-        if missing and (found := missing & _characters(file)):
-            with suppress(OSError, RuntimeError):  # As for a font of bitmaps.
-                font_manager.fontManager.addfont(file)
-                families.append(font_manager.ttfFontProperty(FT2Font(file)).name)
-                missing -= found
-    return families, missing
-
-
-@cache
-def _characters(file: str) -> frozenset[str]:
-    with suppress(OSError, RuntimeError):
-        return frozenset(map(chr, FT2Font(file).get_charmap()))
-    return frozenset()
