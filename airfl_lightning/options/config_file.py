@@ -12,6 +12,7 @@ import yaml
 
 from airfl_lightning.core import limits
 from airfl_lightning.core.errors import InputError
+from airfl_lightning.core.text import decode
 from airfl_lightning.options import yaml_text
 from airfl_lightning.options.migration import current_paths, excused, migrated_options
 from airfl_lightning.options.python_object import replay_notice
@@ -37,14 +38,15 @@ def read_yaml(file: str | Path, role: str = "--config") -> dict[str, Any]:
     except (OSError, ValueError) as error:
         raise InputError(f"{role} {file}: {getattr(error, 'strerror', error)}.") from error
     limits.YAML_BYTES.check(f"{role} {file}", size)
+    decoded = decode(text, f"{role} {file}")
     try:
-        document = yaml_text.load(text)
+        document = yaml_text.load(decoded)
     except yaml.MarkedYAMLError as error:
         line = f", line {error.problem_mark.line + 1}" if error.problem_mark else ""
         hint = "".join(advice for sign, advice in _ADVICE.items() if sign in str(error.problem))
         raise InputError(f"{role} {file}{line}: {error.problem}.{hint}") from error
-    except (yaml.YAMLError, UnicodeError) as error:
-        raise InputError(f"{role} {file} is not text in UTF-8 or UTF-16.") from error
+    except (yaml.YAMLError, InputError) as error:
+        raise InputError(f"{role} {file}: {str(error).splitlines()[0]}") from error
     if not isinstance(document, dict) or not all(isinstance(k, str) and k for k in document):
         raise InputError(f"{role} {file} must hold lines of the form 'option: value'.")
     return document

@@ -3,18 +3,16 @@
 import inspect
 import reprlib
 import typing
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import lru_cache
 from typing import Any
 
-import yaml
-
 from airfl_lightning.core.errors import InputError
 from airfl_lightning.options import yaml_text
 from airfl_lightning.options.python_object import PythonObject, objects_in
-from airfl_lightning.options.type_hints import Mismatch, describe_type, fit
+from airfl_lightning.options.type_hints import describe_type, fit
 
 REQUIRED = inspect.Parameter.empty
 _BRIEF = reprlib.Repr()
@@ -36,10 +34,14 @@ class Argument:
         """The value as the hinted type. Text that an option takes as text stays as typed."""
         if any(objects_in(value)):  # Only its constructor can judge an object.
             return value
-        for candidate in _readings(option, value):
+        try:
+            readings = _readings(value)
+        except InputError as error:
+            raise InputError(f"--{option}: {error}") from error
+        for candidate in readings:
             if candidate is None and self.default is None:  # As in `rate: float = None`.
                 return None
-            with suppress(Mismatch):
+            with suppress(ValueError):
                 return fit(self.hint, candidate)
         given = "it has no value" if value is True else f"not {_BRIEF.repr(value)}"
         raise InputError(f"--{option} must be {describe_type(self.hint)}, {given}.")
@@ -96,19 +98,9 @@ def plain(value: Any) -> Any:
     raise TypeError(f"{value!r} is not plain data")
 
 
-def _readings(option: str, value: Any) -> Iterator[Any]:
-    if hasattr(value, "tolist"):  # NumPy values, from a caller in Python.
-        value = value.tolist()
-    elif hasattr(value, "__fspath__"):
-        value = str(value)
+def _readings(value: Any) -> list[Any]:
     if isinstance(value, FlagText):
-        value = str(value)
-        try:
-            parsed = yaml_text.load(value)
-        except yaml_text.PastLimit as error:
-            raise InputError(f"--{option}: {error.problem}.") from error
-        except yaml.YAMLError:
-            parsed = value
-        if not isinstance(parsed, str) and (parsed is not None or value == "null"):
-            yield parsed
-    yield value
+        return [yaml_text.read_value(str(value)), str(value)]
+    if hasattr(value, "tolist"):  # NumPy values, from a caller in Python.
+        return [value.tolist()]
+    return [str(value) if hasattr(value, "__fspath__") else value]

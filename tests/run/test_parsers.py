@@ -2,8 +2,9 @@
 
 import enum
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Iterable, Sequence
 from contextlib import suppress
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, Literal
 
@@ -114,7 +115,7 @@ def test_sound_flags_and_configs_are_accepted_and_obeyed(file, wanted, with_equa
 @QUICK
 @given(DATA)
 def test_yaml_reads_back_as_it_was_written(value):
-    assert yaml_text.load(yaml_text.dump({"key": value}).encode()) == {"key": value}
+    assert yaml_text.load(yaml_text.dump({"key": value})) == {"key": value}
 
 
 @pytest.mark.parametrize(
@@ -139,6 +140,11 @@ def test_odd_spaces_inside_text_are_kept(file):
     assert read(file, "out: 'a:\u00a0b\u00a0,'")["out"] == "a:\u00a0b\u00a0,"
 
 
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "cp1252"])
+def test_the_usual_encodings(encoding, file):
+    assert read(file, "out: café # 20 °C\r\n".encode(encoding)) == {"out": "café"}
+
+
 def nine_levels(entry):
     levels = [f"a{i}: &a{i} {entry(', '.join([f'*a{i - 1}'] * 9))}" for i in range(1, 10)]
     return "\n".join(["a0: &a0 {x: 1}", *levels])
@@ -147,18 +153,19 @@ def nine_levels(entry):
 @pytest.mark.parametrize(
     ("text", "cause"),
     [
-        (nine_levels("[{}]".format), "line 6: .* limit of 100,000 values"),
+        (nine_levels("[{}]".format), "limit of 100,000 values"),
         (nine_levels("{{<<: [{}]}}".format), "limit of 100,000 values"),
         ("a: " + "[" * 5000 + "]" * 5000, "limit of 50 levels"),
         ("a:\n" + "- " * 5000 + "1", "limit of 50 levels"),
         ("a0: &a0 1\n" + "".join(f"a{i + 1}: &a{i + 1} [*a{i}]\n" for i in range(99)), "50 levels"),
-        ("a: &a [*a]", "inside its own anchor"),
+        ("a: &a [*a]", "limit of 50 levels"),
         ("#" * 2**21, "2,097,152 is past the limit of 1,048,576 bytes"),
         ("seed: 1\n---\nseed: 2", "line 2: a second document"),
         ("seed: !!int x", "line 1: x is not a valid int"),
-        ("out: é".encode("latin-1"), "not text in UTF-8"),
+        (b"PK\3\4\0\0\0\xff\0\0\xd8", "not plain text"),
+        ("<<: {a: 1}\nseed: 1\nseed: 2", "line 3: the key seed is given twice"),
     ],
-    ids=range(10),
+    ids=range(11),
 )
 def test_absurd_files_are_refused_by_name(text, cause, file):
     with pytest.raises(InputError, match=f"config.yaml.*{cause}"):
@@ -183,6 +190,12 @@ def test_an_error_names_the_file_that_gave_the_option(line, airfl, tmp_path):
     assert "yaml" not in airfl("--config", "sound.yaml", "--rounds", 0)[2]
 
 
+@dataclass
+class Span:
+    low: float
+    high: int
+
+
 class Colour(enum.Enum):
     red = 1
 
@@ -200,6 +213,11 @@ class Colour(enum.Enum):
         (int | Literal["auto"], "auto", "auto"),
         (Path, "2024", Path("2024")),
         (Colour, "red", Colour.red),
+        (list[Colour] | None, "[red]", [Colour.red]),
+        (Callable[[float], float] | None, "math.sqrt", math.sqrt),
+        (Iterable[float], "[1, '2']", [1.0, 2.0]),
+        (Span, "{low: 1, high: 1e1}", Span(1.0, 10)),
+        (bool, "no", False),
     ],
 )
 def test_values_follow_the_structure_of_their_hints(hint, text, wanted):
@@ -211,6 +229,10 @@ def test_values_follow_the_structure_of_their_hints(hint, text, wanted):
     [
         (int, "2.5"),
         (int, "true"),
+        (list[float], "[true]"),
+        (bool, "1"),
+        (bool, "y"),
+        (int, "1e17"),
         (int, "1e20"),
         (float, "9" * 400),
         (list[dict[str, Any]], "[1]"),
