@@ -2,13 +2,15 @@
 
 import math
 from collections.abc import Sequence
+from itertools import chain
 
 import numpy as np
 import pandas as pd
 
+from airfl_lightning.studies.marks import mark_notes, marked, marks_by_scheme
 from airfl_lightning.studies.statistics import Interval, mean_interval, paired_difference
 from airfl_lightning.studies.study_keys import value_text
-from airfl_lightning.studies.tables import EDITS, StudyTables
+from airfl_lightning.studies.tables import StudyTables
 
 _NONE = "-"
 
@@ -16,7 +18,7 @@ _NONE = "-"
 def report(tables: StudyTables) -> str:
     """Each scheme's figures over its finished seeds, then its paired differences."""
     finished = tables.results[tables.results["status"] == "finished"]
-    points = tables.study.points()
+    points, marks = tables.study.points(), marks_by_scheme(tables)
     by_seed = {p.scheme: finished[finished["scheme"] == p.scheme].set_index("seed") for p in points}
     figures = [name for name in ("accuracy", "loss") if tables.trains and finished[name].count()]
     # Few seeds can stand for many draws, whose own spread is then the one of interest.
@@ -24,7 +26,7 @@ def report(tables: StudyTables) -> str:
     errors_of = dict(iter(errors.groupby("scheme")["mse"]))
     rows = [
         [
-            scheme,
+            marked(scheme, marks[scheme]),
             _count(len(runs), len(tables.study.seeds)),
             *(_interval(mean_interval(runs[name]), ".4f") for name in figures),
             _quantiles(errors_of.get(scheme, pd.Series(dtype=float))),
@@ -43,8 +45,8 @@ def report(tables: StudyTables) -> str:
             ours, theirs = by_seed[point.scheme], by_seed[baseline]
             differences.append(
                 [
-                    point.scheme,
-                    baseline,
+                    marked(point.scheme, marks[point.scheme]),
+                    marked(baseline, marks[baseline]),
                     _count(len(ours.index.intersection(theirs.index)), len(tables.study.seeds)),
                     *(_interval(paired_difference(ours[f], theirs[f]), "+.4f") for f in figures),
                     _decibel_difference(ours["mse"], theirs["mse"]),
@@ -57,8 +59,8 @@ def report(tables: StudyTables) -> str:
         lines += ["", *notes]
     if len(finished) < len(tables.results):
         lines += ["", "Unfinished trials are left out, which can flatter a scheme that fails."]
-    if EDITS in tables.results:
-        lines += ["", f"Some trials ran before an edit to their code: see {EDITS} in results.csv."]
+    if notes := mark_notes(chain(*marks.values())):
+        lines += ["", *notes]
     if tables.is_sample:
         lines += ["", "These results are on the embedded MNIST sample, not on full MNIST."]
     return "\n".join(lines)

@@ -3,14 +3,15 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import chain
 
 import pandas as pd
 
 from airfl_lightning.studies.comparison.numbers import Comparison
 from airfl_lightning.studies.comparison.target import COSTS
 from airfl_lightning.studies.labels import AIRTIME, ENERGY, choice_label, require_distinct
+from airfl_lightning.studies.marks import Mark, mark_notes, marked
 from airfl_lightning.studies.quantities import Quantity
-from airfl_lightning.studies.tables import EDITS
 
 NONE, EDGE = "\N{EN DASH}", "\N{DAGGER}"
 _HEADINGS = {"accuracy": "Accuracy", "loss": "Loss", "mse": "MSE"}
@@ -36,7 +37,7 @@ def layout(comparison: Comparison) -> tuple[list[str], list[Group]]:
     groups = [tuned] if (tuned := _tuned(comparison)).columns else []
     groups += [_metric(comparison, quantity) for quantity in comparison.metrics]
     groups += [_target(comparison)] if comparison.target else []
-    return list(comparison.frame["name"]), groups
+    return list(map(marked, comparison.frame["name"], comparison.marks)), groups
 
 
 def general_notes(comparison: Comparison) -> list[str]:
@@ -45,17 +46,18 @@ def general_notes(comparison: Comparison) -> list[str]:
     notes = [f"Means over {seeds} seeds, ± half the 95% interval." if seeds > 1 else "One seed."]
     if (comparison.frame["seeds"] < seeds).any():
         notes.append("Not all trials have finished, which can flatter a scheme that fails.")
-    if EDITS in tables.results:
-        notes.append("Some trials ran before an accepted edit to their code.")
+    notes += mark_notes(chain(*comparison.marks))
     return notes + ["Embedded MNIST sample, not full MNIST."] * tables.is_sample
 
 
 def _across(comparison: Comparison, option: str) -> tuple[list[str], list[Group]]:
     names, places = comparison.names, []
-    for point in names.points:
+    marks: dict[str, list[Mark]] = {}
+    for point, own in zip(names.points, comparison.marks, strict=True):
         others = {o: value for o, value in point.coordinates.items() if o != option}
         row = names.label(point.variant, others) or "base"
         places.append((row, names.heading(option, point.coordinates[option])))
+        marks.setdefault(row, []).extend(own)
     require_distinct(", ".join(place) for place in places)
     rows, shown = (list(dict.fromkeys(side)) for side in zip(*places, strict=True))
     every = (names.heading(option, value) for value in names.study.grid[option])
@@ -76,7 +78,7 @@ def _across(comparison: Comparison, option: str) -> tuple[list[str], list[Group]
             for h in headings
         ]
         groups.append(Group(columns, note))
-    return rows, groups
+    return [marked(row, marks[row]) for row in rows], groups
 
 
 def _tuned(comparison: Comparison) -> Group:

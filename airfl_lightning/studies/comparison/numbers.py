@@ -10,6 +10,7 @@ import pandas as pd
 from airfl_lightning.core.errors import InputError
 from airfl_lightning.studies.comparison.target import COSTS, Target, read_target
 from airfl_lightning.studies.labels import Names, require_distinct
+from airfl_lightning.studies.marks import Mark, marks_by_scheme
 from airfl_lightning.studies.quantities import Quantity, find_quantity
 from airfl_lightning.studies.statistics import Interval, holm, mean_interval, zero_mean_p_value
 from airfl_lightning.studies.study import Study
@@ -24,12 +25,15 @@ _NOTHING = pd.Series(dtype=float)
 class Comparison:
     """A row for each scheme, and what its columns are about.
 
-    With `across`, a table for reading has a column for each value of that swept option.
+    Attributes:
+        marks: Those of each row.
+        across: A swept option. A table for reading then has a column for each of its values.
     """
 
     frame: pd.DataFrame
     tables: StudyTables
     names: Names
+    marks: list[list[Mark]]
     metrics: list[Quantity]
     target: Target | None
     across: str | None = None
@@ -65,7 +69,11 @@ def compare(
         _add_target(rows, goal, tables)
     frame = pd.DataFrame(rows)
     frame = frame.assign(is_sample=True) if tables.is_sample else frame
-    return Comparison(frame, tables, names, quantities, goal, across)
+    of_scheme = marks_by_scheme(tables)
+    marks = [of_scheme[scheme] for scheme in frame["scheme"]]
+    if any(marks):
+        frame["marks"] = [" ".join(mark.column for mark in own) for own in marks]
+    return Comparison(frame, tables, names, marks, quantities, goal, across)
 
 
 def _with_baseline(study: Study, baseline: str | Mapping[str, Any] | None) -> Study:
