@@ -17,6 +17,8 @@ _WITH_CODE = re.compile(r"([0-9a-f]{16}|(?=\+))(?:\+([0-9a-f]{16}))?:([0-9a-f]*)
 _IMPORT_PATH = re.compile(r".+\.py:\w+|(?!\d)\w+([.:](?!\d)\w+)+")
 # A data set's contents are checked instead, and the others change no result.
 _CODE_IS_IRRELEVANT = ("data.dataset", "data.dataset_args", "data.dir", "out", "trainer.logger")
+# Its options decide this data, but its last bits depend on the processor's matrix products.
+_COMPUTED_DATA = "airfl_lightning.paper.theorem."
 
 
 class _Fingerprint(NamedTuple):
@@ -47,6 +49,8 @@ class _Fingerprint(NamedTuple):
 def fingerprints(options: Mapping[str, Any], contents: Mapping[str, str]) -> dict[str, str]:
     """By option, checksums of the given `contents` and of users' code. Compare with `changed`."""
     found = {name: checksum for name, checksum in contents.items() if checksum}
+    if str(options.get("data.dataset")).startswith(_COMPUTED_DATA):
+        found.pop("data.dataset", None)
     for name in [name for name in options if name not in _CODE_IS_IRRELEVANT]:
         parts = list(_code_in(name, options[name]))
         used = _joined([part.used for part in parts if part.used])
