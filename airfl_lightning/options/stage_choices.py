@@ -6,7 +6,6 @@ from functools import cache
 from typing import Any
 
 from airfl_lightning.core.errors import InputError
-from airfl_lightning.options import yaml_text
 from airfl_lightning.options.signatures import REQUIRED, Argument, FlagText, signature
 
 #: Takes a preset's codecs or server away.
@@ -20,10 +19,7 @@ def no_stage() -> None:
 def read_choice(prefix: str, choice: Any) -> Any:
     """A list for a list of codecs however it was typed, and None for the preset's own stage."""
     if isinstance(choice, FlagText) and choice.strip().startswith("["):
-        try:
-            choice = yaml_text.load(str(choice))
-        except Exception as error:
-            raise InputError(f"--{prefix} {choice} is not a list such as '[a, b]'.") from error
+        choice = Argument(list).convert(prefix, choice)
     if not isinstance(choice, list | tuple):
         return None if choice == "null" else choice
     if prefix != "codec":

@@ -2,10 +2,11 @@
 
 import collections.abc
 import enum
+import operator
 import types
 import typing
 from contextlib import suppress
-from functools import cache
+from functools import cache, reduce
 from typing import Any
 
 from airfl_lightning.core.errors import InputError
@@ -70,7 +71,6 @@ def _alternatives(hint: Any) -> tuple[Any, ...]:
 
 def _validated(hint: Any, value: Any) -> Any:
     (fitted,) = _adapter(hint).validate_python((value,))
-    fitted = list(fitted) if isinstance(fitted, collections.abc.Iterator) else fitted
     if not _means_the_same(value, fitted):
         raise ValueError(f"{value!r} is not {fitted!r}")
     return fitted
@@ -81,6 +81,12 @@ def _adapter(hint: Any) -> Any:
     from pydantic import PydanticUserError, TypeAdapter
     from pydantic_core import SchemaError
 
+    # Pydantic checks an `Iterable` only as it is used, and a `Collection` not at all.
+    kinds: Any = [
+        list[typing.get_args(kind) or Any] if _origin(kind) in _SEQUENCES else kind  # type: ignore[misc]
+        for kind in _alternatives(hint)
+    ]
+    hint = reduce(operator.or_, kinds)
     # In a tuple, since pydantic takes no config for a bare data class.
     with suppress(PydanticUserError, SchemaError):
         return TypeAdapter(tuple[hint], config={"arbitrary_types_allowed": True})
@@ -100,7 +106,7 @@ def _means_the_same(given: Any, fitted: Any) -> bool:
 
 
 def _with_text_read(hint: Any, value: Any) -> Any:
-    """The value with each text as what it spells: an enum's member, a function, or YAML."""
+    """The value with each text as what it spells: an enum's member, an import path, or YAML."""
     if isinstance(value, list | tuple):
         return [_with_text_read(hint, item) for item in value]
     if isinstance(value, dict):
@@ -112,7 +118,7 @@ def _with_text_read(hint: Any, value: Any) -> Any:
         hints += typing.get_args(inner)
         if isinstance(inner, enum.EnumType) and value in inner.__members__:
             return inner[value]
-        if _origin(inner) in (collections.abc.Callable, type):
+        if _origin(inner) in (collections.abc.Callable, type) or "torch.dtype" in str(inner):
             with suppress(InputError):
                 return import_object("", value)
     return yaml_text.read_value(value)

@@ -12,6 +12,7 @@ from airfl_lightning.core import limits
 from airfl_lightning.core.errors import InputError, check_choice, check_count, check_number
 from airfl_lightning.options import Options, capture, flatten
 from airfl_lightning.options.replayable import as_options
+from airfl_lightning.options.type_hints import fit
 
 #: The values to try for each option.
 Lists = dict[str, list[Any]]
@@ -184,11 +185,8 @@ def _read_skip(variant: str, given: Any, settings: list[str]) -> list[str]:
 
 def read_count(where: str, given: Any, limit: limits.Limit, minimum: int = 1) -> int:
     """A whole number, which may be written as "2" or 1e3."""
-    if isinstance(given, str):
-        with suppress(ValueError):
-            given = int(given) if given.strip().isdecimal() else float(given)
-    if isinstance(given, float) and given.is_integer():
-        given = int(given)
+    with suppress(ValueError):
+        given = fit(int, given)
     limit.check(where, given)
     check_count(where, given, minimum)
     return int(given)

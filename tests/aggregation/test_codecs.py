@@ -124,4 +124,4 @@ def test_contract(codec):
 @pytest.mark.parametrize("share", [0, 1.5, math.nan])
 def test_a_share_must_be_one(make, share):
     with pytest.raises(InputError, match=r"fraction|ratio"):
-        make(share)
+        make(fraction=share) if make is Compressed else make(share)

@@ -2,13 +2,14 @@
 
 import enum
 import math
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Collection, Iterable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, Literal
 
 import pytest
+import torch
 from hypothesis import example, given, settings
 from hypothesis import strategies as st
 
@@ -218,6 +219,7 @@ class Colour(enum.Enum):
         (Iterable[float], "[1, '2']", [1.0, 2.0]),
         (Span, "{low: 1, high: 1e1}", Span(1.0, 10)),
         (bool, "no", False),
+        (torch.dtype | None, "torch.float64", torch.float64),
     ],
 )
 def test_values_follow_the_structure_of_their_hints(hint, text, wanted):
@@ -231,6 +233,7 @@ def test_values_follow_the_structure_of_their_hints(hint, text, wanted):
         (int, "true"),
         (list[float], "[true]"),
         (bool, "1"),
+        (Collection[int], "abc"),
         (bool, "y"),
         (int, "1e17"),
         (int, "1e20"),
