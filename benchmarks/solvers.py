@@ -14,7 +14,6 @@ from numpy.typing import NDArray
 
 from airfl_lightning.core.randomness import Stream, complex_normal, generator
 from airfl_lightning.wireless.beamforming import SOLVERS, Exact, max_min_beamformer
-from airfl_lightning.wireless.beamforming.threads import thread_limit
 
 FAMILIES = {
     "paper_k20_n2": (20, 2),
@@ -206,7 +205,7 @@ def main(argv: list[str] | None = None) -> int:
             for family, shape in FAMILIES.items()
         }
 
-    print(f"Solvers on {platform.machine()}, with {thread_limit()} threads for a batch", flush=True)
+    print(f"Solvers on {platform.machine()}", flush=True)
     results = {
         family: measure(*case, CONIC_CASES_TIMED if family == TIMED_FAMILY else CONIC_CASES)
         for family, case in cases.items()

@@ -11,7 +11,6 @@ from airfl_lightning.core.errors import InputError, SimulationError
 from airfl_lightning.core.lockstep import in_lockstep, together
 from airfl_lightning.studies.draws import FIGURES, draw_errors
 from airfl_lightning.wireless import Radio, Rician, UniformForcing
-from airfl_lightning.wireless.beamforming.sca import SCA
 from airfl_lightning.wireless.channels import Multipath
 from airfl_lightning.wireless.designs.energy_budget import EnergyBudget
 from airfl_lightning.wireless.link import draw_link
@@ -132,13 +131,6 @@ class Remembering(MultipleAccess):
 )
 def test_it_resumes_and_shards(stages):
     check_contract(selective(3, downlink="analog", **stages), rounds=4, size=31)
-
-
-def test_the_solver_gets_one_batch_for_each_direction(monkeypatch):
-    batches, solve = [], SCA._solve_batch
-    monkeypatch.setattr(SCA, "_solve_batch", lambda s, c: batches.append(len(c)) or solve(s, c))
-    selective(6)(gradients(), 1)
-    assert batches == [6, 6]
 
 
 def test_the_power_limit_holds_for_the_whole_band():

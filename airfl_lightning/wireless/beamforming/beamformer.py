@@ -1,11 +1,13 @@
 """The entry point: check and normalise the channels, run a solver, certify its answer."""
 
+import math
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from airfl_lightning.core.arrays import Complex
 from airfl_lightning.core.errors import InputError, check_choice
 from airfl_lightning.wireless.beamforming.dc import DC
 from airfl_lightning.wireless.beamforming.eigen import Eigen
@@ -13,8 +15,7 @@ from airfl_lightning.wireless.beamforming.exact import Exact
 from airfl_lightning.wireless.beamforming.random import Random
 from airfl_lightning.wireless.beamforming.sca import SCA
 from airfl_lightning.wireless.beamforming.sdr import SDR
-from airfl_lightning.wireless.beamforming.solver import Complex, Real, Solver
-from airfl_lightning.wireless.beamforming.threads import for_each_block
+from airfl_lightning.wireless.beamforming.solver import Solution, Solver
 
 SOLVERS: dict[str, type[Solver]] = {
     "sca": SCA,
@@ -47,9 +48,10 @@ class Beam:
     @property
     def gap_db(self) -> Any:
         """The most that a better beam could win, in dB; infinite where the gain is zero."""
+        if isinstance(self.gain, float) and self.gain > 0:  # NumPy is slow on one number.
+            return 10 * math.log10(self.upper_bound / self.gain)
         with np.errstate(divide="ignore", over="ignore"):
-            gap = 10 * np.log10(np.divide(self.upper_bound, self.gain))
-        return gap if gap.ndim else float(gap)
+            return 10 * np.log10(np.divide(self.upper_bound, self.gain))
 
 
 def max_min_beamformer(channels: ArrayLike, solver: str | Solver = "sca") -> Beam:
@@ -64,22 +66,21 @@ def max_min_beamformer(channels: ArrayLike, solver: str | Solver = "sca") -> Bea
         >>> round(beam.gain, 6), round(beam.upper_bound, 6)
         (0.5, 0.5)
     """
-    solver, given = as_solver(solver), _checked(channels)
+    solver, given = as_solver(solver), as_complex(channels, "Channels")
+    if given.ndim not in (2, 3) or 0 in given.shape[-2:]:
+        raise InputError(
+            "Channels must have shape [nodes, antennas] or [batch, nodes, antennas], with at "
+            f"least one node and one antenna, not {list(given.shape)}."
+        )
     solver.check(*given.shape[-2:])
-    weakest_power = _weakest_power(given)
-    parts = given.reshape(-1, *given.shape[-2:]).view(np.float64)
-    normalised = (parts / np.sqrt(weakest_power)[:, None, None]).view(np.complex128)
-    normalised.flags.writeable = False
-
-    vectors, proved = solver._solve_batch(normalised)
-    gains, bounds = _certify(normalised, vectors)
-    if not (proved >= gains * (1 - 1e-9)).all():
-        raise InputError(f"`solver` {type(solver).__name__} gave a bound below its own gain.")
-    bounds = np.maximum(np.minimum(bounds, proved), gains) * weakest_power
-    gains *= weakest_power
     if given.ndim == 2:
-        return Beam(vectors[0], float(gains[0]), float(bounds[0]))
-    return Beam(vectors, gains, bounds)
+        return _solve(given, solver)
+    beams = [_solve(case, solver, f" in case {i} of the batch") for i, case in enumerate(given)]
+    return Beam(
+        np.reshape([beam.vector for beam in beams], (len(given), given.shape[2])),
+        np.array([beam.gain for beam in beams]),
+        np.array([beam.upper_bound for beam in beams]),
+    )
 
 
 def as_solver(solver: str | Solver) -> Solver:
@@ -103,41 +104,35 @@ def as_complex(channels: Any, name: str) -> Complex:
     return np.asarray(array, np.complex128, order="C")
 
 
-def _checked(channels: ArrayLike) -> Complex:
-    array = as_complex(channels, "Channels")
-    if array.ndim not in (2, 3) or 0 in array.shape[-2:]:
+def _solve(channels: Complex, solver: Solver, where: str = "") -> Beam:
+    from airfl_lightning.wireless.beamforming.kernels.certificate import certify, normalise
+
+    normalised = channels.copy()
+    weakest_power, unusable = normalise(normalised, _MIN_POWER, _MAX_POWER)
+    if unusable >= 0:
+        raise InputError(f"The channel of node {unusable}{where} {_fault(channels[unusable])}.")
+    normalised.flags.writeable = False
+
+    answer = solver.solve(normalised)
+    proposed, proved = answer if isinstance(answer, Solution) else (answer, math.inf)
+    vector, name = np.asarray(proposed), type(solver).__name__
+    if vector.shape != channels.shape[1:] or vector.dtype.kind not in "iufc":
         raise InputError(
-            "Channels must have shape [nodes, antennas] or [batch, nodes, antennas], with at "
-            f"least one node and one antenna, not {list(array.shape)}."
+            f"`solver` {name} must return {channels.shape[1]} numbers, one for each antenna, "
+            f"not {vector.dtype} of shape {vector.shape}."
         )
-    return array
+    vector = vector.astype(np.complex128)
+    gain, bound = certify(normalised, vector)
+    if math.isnan(gain):
+        raise InputError(f"`solver` {name} returned a zero or non-finite vector.")
+    if not proved >= gain * (1 - 1e-9):
+        raise InputError(f"`solver` {name} gave a bound below its own gain.")
+    return Beam(vector, gain * weakest_power, max(gain, min(bound, float(proved))) * weakest_power)
 
 
-def _weakest_power(channels: Complex) -> Real:
-    """`min_k ||g_k||^2` for each case, `[batch]`. Refuses the first unusable node."""
-    parts = channels.view(np.float64)
-    power = np.einsum("...i,...i->...", parts, parts)
-    usable = (power >= _MIN_POWER) & (power <= _MAX_POWER)
-    if not usable.all():
-        index = tuple(np.argwhere(~usable)[0])
-        if not np.isfinite(channels[index]).all():
-            fault = "is not finite"
-        elif not channels[index].any():
-            fault = "is zero, so no beam can reach it"
-        else:
-            fault = f"has a squared norm outside {_MIN_POWER:g} to {_MAX_POWER:g}"
-        case = f" in case {index[0]} of the batch" if len(index) == 2 else ""
-        raise InputError(f"The channel of node {index[-1]}{case} {fault}.")
-    return power.reshape(-1, power.shape[-1]).min(axis=1)
-
-
-def _certify(channels: Complex, vectors: Complex) -> tuple[Real, Real]:
-    """Give `vectors` unit norm and the canonical phase in place; return gains and bounds."""
-    from airfl_lightning.wireless.beamforming.kernels.certificate import certify
-
-    gains, bounds = np.empty(len(channels)), np.empty(len(channels))
-    for_each_block(
-        lambda block: certify(channels[block], vectors[block], gains[block], bounds[block]),
-        len(channels),
-    )
-    return gains, bounds
+def _fault(channel: Complex) -> str:
+    if not np.isfinite(channel).all():
+        return "is not finite"
+    if not channel.any():
+        return "is zero, so no beam can reach it"
+    return f"has a squared norm outside {_MIN_POWER:g} to {_MAX_POWER:g}"

@@ -2,8 +2,9 @@
 
 import numpy as np
 
+from airfl_lightning.core.arrays import Complex
 from airfl_lightning.core.errors import check_count, check_number
-from airfl_lightning.wireless.beamforming.solver import Complex, LiftedSolver
+from airfl_lightning.wireless.beamforming.solver import LiftedSolver
 
 _MAX_PENALTY = 1e6  # Beyond this the gain drowns in the conic solver's tolerance.
 

@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from airfl_lightning.wireless.beamforming.solver import Complex, Solver
+from airfl_lightning.core.arrays import Complex
+from airfl_lightning.wireless.beamforming.solver import Solver
 from airfl_lightning.wireless.beamforming.spectrum import Spectrum
 
 

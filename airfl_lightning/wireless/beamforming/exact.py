@@ -1,17 +1,9 @@
 """The global optimum, by branch and bound over the nodes' phases."""
 
-import numpy as np
-
+from airfl_lightning.core.arrays import Complex
 from airfl_lightning.core.errors import check_count, check_number
 from airfl_lightning.wireless.beamforming.sca import SCA
-from airfl_lightning.wireless.beamforming.solver import (
-    Complex,
-    Real,
-    Solution,
-    Solver,
-    batch_of_one,
-)
-from airfl_lightning.wireless.beamforming.threads import for_each_block
+from airfl_lightning.wireless.beamforming.solver import Solution, Solver, for_kernels
 
 _MOST_BOXES = 50_000_000  # A box takes 56 bytes.
 
@@ -33,25 +25,14 @@ class Exact(Solver):
 
     def solve(self, channels: Complex) -> Solution:
         """The best beam, and the bound that the search proved."""
-        vectors, bounds = Exact._solve_batch(self, batch_of_one(channels))
-        return Solution(vectors[0], float(bounds[0]))
-
-    def _solve_batch(self, channels: Complex) -> tuple[Complex, Real]:
         from airfl_lightning.wireless.beamforming.kernels.branching import branch_and_bound
         from airfl_lightning.wireless.beamforming.kernels.certificate import certify
 
-        vectors, bounds = SCA()._solve_batch(channels)
-        gains = np.empty(len(channels))
+        channels = for_kernels(channels)
+        vector = SCA().solve(channels)
+        gain, bound = certify(channels, vector)
         # A hair inside the tolerance, so that rounding cannot report a gap outside it.
         ratio = 10 ** (0.999 * self.tolerance_db / 10)
-
-        def prove(block: slice) -> None:
-            certify(channels[block], vectors[block], gains[block], bounds[block])
-            for case in range(len(channels))[block]:
-                if bounds[case] > gains[case] * ratio:
-                    bounds[case] = branch_and_bound(
-                        channels[case], vectors[case], gains[case], ratio, int(self.max_boxes)
-                    )
-
-        for_each_block(prove, len(channels))
-        return vectors, bounds
+        if bound > gain * ratio:
+            bound = branch_and_bound(channels, vector, gain, ratio, int(self.max_boxes))
+        return Solution(vector, bound)

@@ -2,9 +2,10 @@
 
 import numpy as np
 
+from airfl_lightning.core.arrays import Complex
 from airfl_lightning.core.errors import check_count
 from airfl_lightning.core.randomness import Stream, complex_normal, generator
-from airfl_lightning.wireless.beamforming.solver import Complex, Solver
+from airfl_lightning.wireless.beamforming.solver import Solver
 
 # Cells are wide enough that rounding almost never crosses an edge, and the irrational width keeps
 # round numbers off the edges.

@@ -2,14 +2,12 @@
 
 from functools import lru_cache
 
-import numpy as np
-
 from airfl_lightning.core import limits
+from airfl_lightning.core.arrays import Complex, Real
 from airfl_lightning.core.errors import check_count
 from airfl_lightning.core.memory import require_memory
 from airfl_lightning.core.randomness import Stream, generator
-from airfl_lightning.wireless.beamforming.solver import Complex, Real, Solver, batch_of_one
-from airfl_lightning.wireless.beamforming.threads import for_each_block
+from airfl_lightning.wireless.beamforming.solver import Solver, for_kernels
 
 _DIRECTIONS_PER_START = 16
 _DEFAULT_STARTS = 64
@@ -33,20 +31,13 @@ class SCA(Solver):
 
     def solve(self, channels: Complex) -> Complex:
         """The best local optimum found from the starts."""
-        return SCA._solve_batch(self, batch_of_one(channels))[0][0]
+        from airfl_lightning.wireless.beamforming.kernels.multistart import search
 
-    def _solve_batch(self, channels: Complex) -> tuple[Complex, Real]:
-        from airfl_lightning.wireless.beamforming.kernels.multistart import search_batch
-
-        batch, num_nodes, num_antennas = channels.shape
+        num_nodes, num_antennas = channels.shape
         affordable = _DEFAULT_STARTS * _SIZE_FOR_ALL_STARTS // (num_nodes * num_antennas)
         starts = int(self.starts or min(_DEFAULT_STARTS, max(4, affordable)))
         directions = _directions(num_antennas, starts * _DIRECTIONS_PER_START)
-        vectors = np.empty((batch, num_antennas), np.complex128)
-        for_each_block(
-            lambda block: search_batch(channels[block], directions, starts, vectors[block]), batch
-        )
-        return vectors, np.full(batch, np.inf)
+        return search(for_kernels(channels), directions, starts)
 
 
 @lru_cache(maxsize=16)

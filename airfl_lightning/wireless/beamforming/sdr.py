@@ -3,9 +3,10 @@
 import numpy as np
 
 from airfl_lightning.core import limits
+from airfl_lightning.core.arrays import Complex
 from airfl_lightning.core.errors import check_count
 from airfl_lightning.core.randomness import Stream, complex_normal, generator
-from airfl_lightning.wireless.beamforming.solver import Complex, LiftedSolver
+from airfl_lightning.wireless.beamforming.solver import LiftedSolver
 
 
 class SDR(LiftedSolver):

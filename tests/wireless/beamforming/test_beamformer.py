@@ -1,9 +1,8 @@
 """The entry point: what it accepts, what it refuses, and what it loads."""
 
-import os
 import subprocess
 import sys
-import threading
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
@@ -18,7 +17,6 @@ from airfl_lightning.wireless.beamforming import (
     Solution,
     Solver,
     max_min_beamformer,
-    threads,
 )
 
 
@@ -79,7 +77,8 @@ def test_a_bad_option_is_named(solver, option, value):
 
 
 @pytest.mark.parametrize(
-    "answer", [None, [1, 2, 3], [0, 0], [1, np.nan], Solution(np.ones(2), upper_bound=0.1)]
+    "answer",
+    [None, [1, 2, 3], [0, 0], [1, np.nan], [np.inf, 1], Solution(np.ones(2), upper_bound=0.1)],
 )
 def test_a_solver_that_breaks_the_contract_is_named(answer):
     with pytest.raises(InputError, match="`solver` Fixed"):
@@ -116,24 +115,18 @@ def test_lists_views_and_tensors_give_the_same_beam(draw):
 
 @pytest.mark.parametrize("solver", ["sca", "exact"])
 @pytest.mark.slow
-def test_threads_change_nothing_and_do_not_linger(solver, draw, monkeypatch):
-    channels, beams, before = draw(101, 10, 3), [], threading.active_count()
-    for count in (1, 3):
-        monkeypatch.setattr(threads, "thread_limit", lambda count=count: count)
-        beams.append(max_min_beamformer(channels, solver))
-    np.testing.assert_array_equal(beams[0].vector, beams[1].vector)
-    np.testing.assert_array_equal(beams[0].upper_bound, beams[1].upper_bound)
-    assert threading.active_count() == before
+def test_ones_own_threads_change_nothing(solver, draw):
+    channels = draw(101, 10, 3)
+    with ThreadPoolExecutor(3) as pool:
+        vectors = list(pool.map(lambda case: max_min_beamformer(case, solver).vector, channels))
+    np.testing.assert_array_equal(vectors, max_min_beamformer(channels, solver).vector)
 
 
-@pytest.mark.parametrize(
-    ("omp", "numba", "expected"), [("", "", 6), ("2,1", "", 2), ("4", "3", 3), ("64", "0", 6)]
-)
-def test_the_thread_limit_is_the_least_allowed(omp, numba, expected, monkeypatch):
-    monkeypatch.setattr(os, "sched_getaffinity", lambda _: set(range(6)), raising=False)
-    monkeypatch.setenv("OMP_NUM_THREADS", omp)
-    monkeypatch.setenv("NUMBA_NUM_THREADS", numba)
-    assert threads.thread_limit() == expected
+@pytest.mark.parametrize("length", [1e-310, 1e300])
+def test_a_solvers_vector_may_have_any_length_and_is_left_as_it_was(length):
+    answer = length * np.array([1, 1j])
+    assert max_min_beamformer(np.eye(2), Fixed(answer)).gain == pytest.approx(0.5)
+    assert answer.tolist() == [length, length * 1j]
 
 
 @pytest.mark.slow
@@ -146,8 +139,8 @@ assert not {"numba", "cvxpy", "torch"} & set(sys.modules)
 channels = [[1, 2], [1j, 3], [2, -1]]
 max_min_beamformer(channels)
 assert not {"cvxpy", "torch"} & set(sys.modules)
-from airfl_lightning.wireless.beamforming.kernels.multistart import search_batch
-assert search_batch.stats.cache_hits and not search_batch.stats.cache_misses
+from airfl_lightning.wireless.beamforming.kernels.multistart import search
+assert search.stats.cache_hits and not search.stats.cache_misses
 max_min_beamformer(channels, "dc")
 """
     result = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)

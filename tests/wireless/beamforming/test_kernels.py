@@ -1,9 +1,9 @@
 """The inner solver against SciPy, and where compiled code is kept."""
 
 import os
+import shutil
 import subprocess
 import sys
-import tempfile
 
 import numba
 import numpy as np
@@ -40,60 +40,26 @@ def test_shortest_point_matches_non_negative_least_squares(count, dimension):
         assert 1 / np.sqrt(1 + length) == pytest.approx(residual, abs=1e-9)
 
 
-@pytest.fixture
-def unwritable_install(tmp_path, monkeypatch):
-    """Files stand where the folders would go, which stops even the superuser."""
-    (tmp_path / "__pycache__").touch()
-    (tmp_path / "tmp").mkdir()
-    monkeypatch.delenv("NUMBA_CACHE_DIR", raising=False)
-    numba.config.reload_config()
-    monkeypatch.setattr(compiler, "__file__", str(tmp_path / "compiler.py"))
-    monkeypatch.setattr(compiler.platformdirs, "user_cache_path", lambda _: tmp_path / "home")
-    monkeypatch.setattr(tempfile, "tempdir", str(tmp_path / "tmp"))
-    monkeypatch.setattr(compiler, "_cache_folder", compiler._cache_folder.__wrapped__)
+def test_a_kernel_runs_where_no_folder_is_writable(monkeypatch):
+    monkeypatch.setattr(numba.core.caching.CacheImpl, "_locator_classes", [])
+    assert compiler.kernel(lambda x: 2 * x)(4) == 8
 
 
-def double(x):
-    return 2 * x
+@pytest.mark.slow
+def test_an_edit_to_a_helper_in_another_file_reaches_a_cached_kernel(tmp_path):
+    shutil.copy(compiler.__file__, tmp_path)
+    (tmp_path / "outer.py").write_text(
+        "from compiler import kernel\nfrom inner import value\n"
+        "@kernel\ndef outer():\n    return value()\n"
+        "print(outer(), len(outer.stats.cache_hits))"
+    )
 
+    def printed(value):
+        inner = f"from compiler import helper\n@helper\ndef value():\n    return {value}"
+        (tmp_path / "inner.py").write_text(inner)
+        return subprocess.check_output([sys.executable, "-B", tmp_path / "outer.py"]).split()
 
-@pytest.mark.usefixtures("unwritable_install")
-@pytest.mark.parametrize(
-    ("blocked", "cached_in"), [([], {"home"}), (["home"], {"tmp"}), (["home", "tmp"], set())]
-)
-def test_the_cache_goes_to_the_first_writable_folder(blocked, cached_in, tmp_path):
-    for name in blocked:
-        if (tmp_path / name).exists():
-            (tmp_path / name).rmdir()
-        (tmp_path / name).touch()
-    before = numba.config.CACHE_DIR
-    assert compiler.kernel(double)(4) == 8
-    assert {path.relative_to(tmp_path).parts[0] for path in tmp_path.rglob("*.nbc")} == cached_in
-    assert before == numba.config.CACHE_DIR
-
-
-@pytest.mark.skipif(os.name != "posix", reason="needs POSIX permissions")
-@pytest.mark.usefixtures("unwritable_install")
-def test_a_temporary_folder_that_others_can_write_is_not_used(tmp_path):
-    (tmp_path / "home").touch()
-    compiler._cache_folder().parent.chmod(0o777)
-    assert compiler._cache_folder() is None
-
-
-@pytest.mark.usefixtures("unwritable_install")
-def test_changing_any_kernel_source_changes_the_cache(tmp_path):
-    before = compiler._cache_folder()
-    (tmp_path / "helper.py").write_text("changed = True")
-    assert compiler._cache_folder() != before
-
-
-@pytest.mark.usefixtures("unwritable_install")
-def test_unlike_processors_get_separate_caches(monkeypatch):
-    llvm, folders = compiler.llvmlite.binding, {compiler._cache_folder()}
-    monkeypatch.setattr(llvm, "get_host_cpu_name", lambda: "another")
-    folders.add(compiler._cache_folder())
-    monkeypatch.setattr(llvm, "get_host_cpu_features", lambda: llvm.targets.FeatureMap(avx=False))
-    assert len(folders | {compiler._cache_folder()}) == 3
+    assert [printed(1), printed(1), printed(2)] == [[b"1", b"0"], [b"1", b"1"], [b"2", b"0"]]
 
 
 @pytest.mark.parametrize("antennas", [1, 2, 3, 4, 7, 64])

@@ -65,7 +65,7 @@ def test_exact_matches_a_grid_over_the_sphere(draw):
 @pytest.fixture
 def poor_first_beam(monkeypatch):
     """Leaves the branch and bound to find the optimum without `sca`."""
-    monkeypatch.setattr(SCA, "_solve_batch", lambda _, g: (g[:, 0].copy(), np.full(len(g), np.inf)))
+    monkeypatch.setattr(SCA, "solve", lambda _, channels: channels[0].copy())
 
 
 @pytest.mark.usefixtures("poor_first_beam")

@@ -10,7 +10,7 @@ import numpy as np
 from airfl_lightning.wireless.beamforming.kernels.ascent import climb, split, step
 from airfl_lightning.wireless.beamforming.kernels.compiler import hot_helper, inlined, kernel
 from airfl_lightning.wireless.beamforming.kernels.halfspaces import Polyhedron, new_polyhedron
-from airfl_lightning.wireless.beamforming.kernels.products import Array
+from airfl_lightning.wireless.beamforming.kernels.products import Array, dot
 
 _TIGHT = 1e-8
 _CLOSE_TO_RELAXATION = 2e-3  # 0.01 dB
@@ -125,9 +125,14 @@ def _upper_bound(channels: Array, vector: Array, gain: float) -> float:
 @hot_helper
 def _settle(channels: Array, vector: Array) -> float:
     """Give `vector` unit norm and the canonical phase; return its gain."""
-    power = 0.0
+    peak = power = 0.0
     for n in range(len(vector)):
+        peak = max(peak, abs(vector[n]))
+    for n in range(len(vector)):  # Dividing by the peak first keeps any length in range.
+        vector[n] = complex(vector[n].real / peak, vector[n].imag / peak)
         power += vector[n].real ** 2 + vector[n].imag ** 2
+    if np.isnan(power):
+        return np.nan
     gain, turn, anchored = np.inf, 1 + 0j, False
     for k in range(len(channels)):
         received = 0j
@@ -144,8 +149,26 @@ def _settle(channels: Array, vector: Array) -> float:
 
 
 @kernel
-def certify(channels: Array, vectors: Array, gains: Array, bounds: Array) -> None:
-    """Normalise `vectors` in place and fill `gains` and `bounds`, for normalised channels."""
-    for case in range(len(channels)):
-        gains[case] = _settle(channels[case], vectors[case])
-        bounds[case] = _upper_bound(channels[case], vectors[case], gains[case]) * (1 + _ROUNDING)
+def normalise(channels: Array, least: float, most: float) -> tuple[float, int]:
+    """Scale `channels` in place, so that the weakest row has norm 1.
+
+    Returns that row's former power, and the first row whose power is out of range, or else -1.
+    """
+    weakest, parts = np.inf, channels.view(np.float64)
+    for k in range(len(parts)):
+        power = dot(parts[k], parts[k])
+        if not least <= power <= most:
+            return power, k
+        weakest = min(weakest, power)
+    for k, d in np.ndindex(parts.shape):
+        parts[k, d] /= np.sqrt(weakest)
+    return weakest, -1
+
+
+@kernel
+def certify(channels: Array, vector: Array) -> tuple[float, float]:
+    """Settle `vector` in place; return its gain, which is NaN for no direction, and the bound."""
+    gain = _settle(channels, vector)
+    if np.isnan(gain):
+        return gain, gain
+    return gain, _upper_bound(channels, vector, gain) * (1 + _ROUNDING)

@@ -159,34 +159,32 @@ def _race(units: Array, p: Polyhedron, points: Array, trail: Array) -> tuple[Arr
 
 
 @kernel
-def search_batch(channels: Array, directions: Array, starts: int, vectors: Array) -> None:
-    """Write the best beam found for each of `channels[batch, K, N]` into `vectors[batch, N]`."""
-    batch, num_nodes, num_antennas = channels.shape
+def search(channels: Array, directions: Array, starts: int) -> Array:
+    """The best beam found, at any length."""
+    num_nodes, num_antennas = channels.shape
     width, side = 2 * num_antennas, min(num_nodes, num_antennas)
     trail, work = np.zeros((2, width)), np.zeros((2, side, side), np.complex128)
     # A step costs about K N, so very large problems stop on these budgets.
     polish_steps = max(60, min(2000, 10_000_000 // (num_nodes * num_antennas)))
     races = 3 + min(5, starts // 12)
-    for case in range(batch):
-        units, floors = split(channels[case])
-        p = new_polyhedron(floors, width)
-        best, shortest = units[0], np.inf
-        for race in range(races):
-            if race == 0:
-                points = _leaning_starts(units, directions)
-            elif race == 1:
-                points = _scored_starts(units, floors, directions, starts)
-            else:
-                step(units, p, best, np.inf)
-                points = _neighbours(p, starts)
-            winner, length = _race(units, p, points, trail)
-            if length < shortest * (1 - 1e-9):
-                best = winner
-                shortest = climb(units, p, best, trail, polish_steps, _POLISH_TOLERANCE)
-                goal = (1 + _PROVED) / shortest
-                if tighten(channels[case], p, goal, 2 * goal, np.inf, work) <= goal:
-                    break
-            elif race >= 2:
+    units, floors = split(channels)
+    p = new_polyhedron(floors, width)
+    best, shortest = units[0], np.inf
+    for race in range(races):
+        if race == 0:
+            points = _leaning_starts(units, directions)
+        elif race == 1:
+            points = _scored_starts(units, floors, directions, starts)
+        else:
+            step(units, p, best, np.inf)
+            points = _neighbours(p, starts)
+        winner, length = _race(units, p, points, trail)
+        if length < shortest * (1 - 1e-9):
+            best = winner
+            shortest = climb(units, p, best, trail, polish_steps, _POLISH_TOLERANCE)
+            goal = (1 + _PROVED) / shortest
+            if tighten(channels, p, goal, 2 * goal, np.inf, work) <= goal:
                 break
-        for n in range(num_antennas):
-            vectors[case, n] = complex(best[2 * n], best[2 * n + 1])
+        elif race >= 2:
+            break
+    return best.view(np.complex128)
