@@ -11,6 +11,8 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
+from airfl_lightning.data.parts import arrays_of
+
 _CHUNK_ENTRIES = 2**20
 Change = Literal["none", "added", "moved"]
 
@@ -20,7 +22,7 @@ class Layout:
     """How a user's inputs were taken.
 
     Attributes:
-        kind: pixels, features or ids.
+        kind: pixels, features, ids, or several for inputs of several parts.
         change: Whether an axis of channels was added, or moved from the end.
         notes: A clause for each guess.
         others: For each guess, the statement that would overturn it.
@@ -38,7 +40,9 @@ class DataArrays:
 
     uint8 inputs are pixels, and stand for their value over 255, unless `layout` says otherwise.
     The arrays may be shared between runs, so nothing writes to them. `caveat` is a clause that
-    the user must be told. Multi-label targets are floating rows of 0 and 1.
+    the user must be told. Multi-label targets are floating rows of 0 and 1, and a class at every
+    position is int64 `[n, positions]`. `target_shape` is a row's shape before it was flattened.
+    The `parts` are what a network may take in place of the inputs.
     """
 
     train_inputs: NDArray
@@ -50,10 +54,13 @@ class DataArrays:
     train_users: NDArray[np.int64] | None = None
     is_multilabel: bool = False
     layout: Layout | None = None
+    target_shape: tuple[int, ...] = ()
+    train_parts: NDArray | None = None
+    test_parts: NDArray | None = None
 
     @property
     def input_kind(self) -> str:
-        """pixels, features or ids."""
+        """pixels, features, ids or several."""
         if self.layout is not None:
             return self.layout.kind
         return "pixels" if self.train_inputs.dtype == np.uint8 else "features"
@@ -75,7 +82,8 @@ class DataArrays:
     @cached_property
     def fingerprint(self) -> str:
         """A CRC-32 of each array's shape, type and contents."""
-        arrays = [self.train_inputs, self.train_targets, self.test_inputs, self.test_targets]
+        arrays = [*arrays_of(self.train_inputs).values(), self.train_targets]
+        arrays += [*arrays_of(self.test_inputs).values(), self.test_targets]
         arrays += [] if self.train_users is None else [self.train_users]
         headers = (zlib.crc32(f"{array.shape}{array.dtype.str}".encode()) for array in arrays)
         return "".join(

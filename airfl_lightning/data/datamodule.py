@@ -10,7 +10,6 @@ from torch.utils.data import Dataset
 from airfl_lightning.core.errors import InputError, SimulationError
 from airfl_lightning.core.sharding import NodeShard
 from airfl_lightning.data import cache
-from airfl_lightning.data.partitioned import DataSummary as DataSummary
 from airfl_lightning.data.partitioned import PartitionedData
 from airfl_lightning.data.shards import Shards
 

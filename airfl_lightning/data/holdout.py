@@ -27,4 +27,6 @@ def hold_out(data: DataArrays, argument: str, share: float, rng: np.random.Gener
         test_inputs=inputs[aside],
         test_targets=targets[aside],
         train_users=None if users is None else users[~aside],
+        train_parts=None if data.train_parts is None else data.train_parts[~aside],
+        test_parts=None if data.train_parts is None else data.train_parts[aside],
     )

@@ -1,7 +1,7 @@
 """Reading Datasets and their kin, item by item, into arrays."""
 
-from collections.abc import Iterable, Iterator, Mapping
-from typing import Any
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 from torch.utils.data import IterableDataset
 
 from airfl_lightning.core.errors import InputError
+from airfl_lightning.data.parts import is_tuple, packed
 from airfl_lightning.data.reading import GENERAL, Column, Reading, listed, some
 from airfl_lightning.data.samples import Samples
 
@@ -18,12 +19,21 @@ _USUAL_KEYS = {
 }
 
 
+class _Keys(NamedTuple):
+    """The keys of dict items. With no `features`, the input is all the `parts`."""
+
+    features: list[Column]
+    label: list[Column]
+    user: list[Column]
+    parts: list[Column]
+
+
 class ItemReader:
     """Reads the splits of one data set. `notes` tells which keys of dict items it took."""
 
     def __init__(self, reading: Reading) -> None:
         self._reading = reading
-        self._keys: list[list[Column]] = []
+        self._keys: _Keys | None = None
         self.notes: list[str] = []
 
     def read(self, origin: str, split: Any) -> Samples:
@@ -43,67 +53,87 @@ class ItemReader:
                 else "each pair of the list is taken for one sample: give users as a dict"
             )
         if not (are_arrays or _holds_users(members)):
-            return Samples(*self._stack(origin, split))
+            return self._stack(origin, split)
         if self._reading.user is not None:
             raise InputError(f"`user` would have no effect: {origin} is already split by user.")
-        parts = [self._stack(f"{origin}'s user {u}", part) for u, part in enumerate(members)]
-        inputs, targets = (_joined(origin, [part[i] for part in parts]) for i in (0, 1))
-        return Samples(inputs, targets, np.repeat(range(len(parts)), [len(p[0]) for p in parts]))
+        return _joined(
+            origin, [self._stack(f"{origin}'s user {u}", part) for u, part in enumerate(members)]
+        )
 
-    def _stack(self, origin: str, dataset: Any) -> list[NDArray]:
+    def _stack(self, origin: str, dataset: Any) -> Samples:
         if is_array_pair(dataset):
-            return [array for array in self.read(origin, dataset) if array is not None]
-        columns: list[list[NDArray]] = []
-        for index, item in enumerate(_items(origin, dataset)):
-            name = f"{origin}'s item {index}"
-            values = self._values(name, item)
-            columns = columns or [[] for _ in values]
-            for column, value in zip(columns, values, strict=True):
-                if column:
-                    _check_alike(name, value, "item 0", column[0])
-                column.append(value)
-        if not columns:
+            return self.read(origin, dataset)
+        items = [
+            self._copied(f"{origin}'s item {index}", item)
+            for index, item in enumerate(_items(origin, dataset))
+        ]
+        if not items:
             raise InputError(f"{origin} is empty.")
-        return [np.stack(column) for column in columns]
+        inputs, targets, users, parts = zip(*items, strict=True)
+        stacked = _stacked(origin, inputs)
+        whole, offered = _as_one_array(stacked), stacked if stacked.dtype.names else None
+        if parts[0] is not None and whole.dtype.names is None:
+            offered = packed({key: _if_usable([p[key] for p in parts]) for key in parts[0]})
+            if not whole.size:
+                whole = packed({k: offered[k] for k in parts[0] if offered[k].size} or {"0": whole})
+        return Samples(
+            whole,
+            _stacked(origin, targets),
+            None if users[0] is None else _stacked(origin, users),
+            offered,
+        )
 
-    def _values(self, name: str, item: Any) -> list[NDArray]:
+    def _copied(self, name: str, item: Any) -> tuple[Any, NDArray, NDArray | None, Any]:
+        """An item's input, target, user, and the parts that a network may ask for by name."""
         if not _is_item(item):
             raise InputError(f"{name} is not an (input, target) pair or a dict.")
+        if not isinstance(item, Mapping) and len(item) == 2:
+            self._reading.allow("(input, target) pairs", *GENERAL)
+            return _copied_input(item[0]), to_array(item[1]), None, None
         if not isinstance(item, Mapping):
-            if not self._keys:
-                self._reading.allow("(input, target) pairs", *GENERAL)
-                self._keys = [[0], [1]]
-            return [to_array(value) for value in item]
-        self._keys = self._keys or self._choose_keys(name, list(item))
-        if missing := [key for keys in self._keys for key in keys if key not in item]:
+            if self._reading.label is None:
+                raise InputError(
+                    f"{name} has {len(item)} members. Say which is the target with `label`, "
+                    "counting from 1. The others, or those in `features`, are the inputs."
+                )
+            item = dict(enumerate(item, start=1))
+        keys = self._keys = self._keys or self._choose_keys(name, list(item))
+        if missing := [key for key in keys.features + keys.label + keys.user if key not in item]:
             raise InputError(f"{name} has no key {missing[0]!r}; it has {some(list(item))}.")
-        groups = [[to_array(item[key]) for key in keys] for keys in self._keys]
-        return [g[0] if len(g) == 1 else np.concatenate([v.ravel() for v in g]) for g in groups]
+        is_single = len(keys.features) == 1
+        inputs = (
+            _copied_input(item[keys.features[0]])
+            if is_single
+            else _side_by_side(item, keys.features)
+        )
+        parts = {str(key): _copied_if_possible(item.get(key)) for key in keys.parts}
+        user = _side_by_side(item, keys.user) if keys.user else None
+        return inputs, _side_by_side(item, keys.label), user, parts or None
 
-    def _choose_keys(self, name: str, present: list[Column]) -> list[list[Column]]:
+    def _choose_keys(self, name: str, present: list[Column]) -> _Keys:
         reading = self._reading
         reading.allow("dict items", *GENERAL, "features", "label", "user")
-        user = listed(reading.user)
-        chosen = {"features": listed(reading.features), "label": listed(reading.label)}
-        for role, usual in _USUAL_KEYS.items():
-            free = [
-                key for key in present if key not in chosen["features"] + chosen["label"] + user
-            ]
-            chosen[role] = chosen[role] or [key for key in free if str(key).lower() in usual][:2]
-            if len(chosen[role]) > 1 and getattr(reading, role) is None:
-                chosen[role] = []
-        for role in chosen:
-            free = [
-                key for key in present if key not in chosen["features"] + chosen["label"] + user
-            ]
-            if not chosen[role] and len(free) != 1:
-                raise InputError(f"{name} has the keys {some(present)}. Name one with `{role}`.")
-            chosen[role] = chosen[role] or free
+        user, features, label = map(listed, (reading.user, reading.features, reading.label))
+
+        def free() -> list[Column]:
+            return [key for key in present if key not in features + label + user]
+
+        def usual(role: str) -> list[Column]:
+            found = [key for key in free() if str(key).lower() in _USUAL_KEYS[role]]
+            return found if len(found) == 1 else []
+
+        features = features or usual("features")
+        label = label or usual("label") or (free() if features and len(free()) == 1 else [])
+        if not label or not (features or free()):
+            role = "label" if features else "features` and one with `label"
+            raise InputError(f"{name} has the keys {some(present)}. Name one with `{role}`.")
+        features = features or (free() if len(free()) == 1 else [])
+        parts = features + (free() if reading.features is None else [])
         self.notes.append(
-            f"the input is {some(chosen['features'])} (`features`) and the target "
-            f"{some(chosen['label'])} (`label`)"
+            f"the input is {some(features or parts)} (`features`) and the target "
+            f"{some(label)} (`label`)"
         )
-        return [*chosen.values(), *([user] if user else [])]
+        return _Keys(features, label, user, parts if len(parts) > 1 else [])
 
 
 def is_array_pair(thing: Any) -> bool:
@@ -126,6 +156,57 @@ def to_array(value: Any) -> NDArray:
     return np.array(value)
 
 
+def _copied_input(value: Any) -> Any:
+    """An array, or a dict of such for an input of several parts."""
+    if isinstance(value, Mapping) and value:
+        return {str(key): _copied_input(part) for key, part in value.items()}
+    # A list of lists is one array, as is a tuple of numbers.
+    lists = (list,) if isinstance(value, tuple) else ()
+    if isinstance(value, tuple | list) and any(
+        isinstance(part, (torch.Tensor, np.ndarray, Mapping, *lists)) or hasattr(part, "getbands")
+        for part in value
+    ):
+        return {str(index): _copied_input(part) for index, part in enumerate(value)}
+    return to_array(value)
+
+
+def _copied_if_possible(value: Any) -> NDArray:
+    try:
+        return to_array(value)
+    except (ValueError, TypeError):  # A key that nothing asks for may hold anything.
+        return np.empty(0)
+
+
+def _side_by_side(item: Mapping, keys: list[Column]) -> NDArray:
+    arrays = [to_array(item[key]) for key in keys] or [np.empty(0)]
+    return arrays[0] if len(arrays) == 1 else np.concatenate([a.ravel() for a in arrays])
+
+
+def _stacked(origin: str, values: Sequence[Any]) -> NDArray:
+    for index, value in enumerate(values):
+        _check_alike(f"{origin}'s item {index}", value, "item 0", values[0])
+    if isinstance(values[0], dict):
+        return packed({key: _stacked(origin, [v[key] for v in values]) for key in values[0]})
+    return np.stack(values)
+
+
+def _as_one_array(inputs: NDArray) -> NDArray:
+    """A tuple of parts of one shape is stacked, for a network that takes no tuple."""
+    names = inputs.dtype.names
+    if not names or not is_tuple(names):
+        return inputs
+    columns = [_as_one_array(inputs[name]) for name in names]
+    are_alike = all(c.shape == columns[0].shape and not c.dtype.names for c in columns)
+    return np.stack(columns, axis=1) if are_alike else inputs
+
+
+def _if_usable(values: list[NDArray]) -> NDArray:
+    """The values stacked, or an empty column unless all are numbers of one shape."""
+    if all(value.shape == values[0].shape and value.dtype.kind in "biufV" for value in values):
+        return np.stack(values)
+    return np.empty((len(values), 0))
+
+
 def _items(origin: str, dataset: Any) -> Iterable[Any]:
     if isinstance(dataset, IterableDataset | Iterator):
         return dataset
@@ -141,6 +222,8 @@ def _is_dataset(thing: Any) -> bool:
 
 
 def _is_item(thing: Any) -> bool:
+    if isinstance(thing, tuple) and len(thing) > 2:  # Unless it holds a user's items.
+        return not all(isinstance(member, tuple | list | Mapping) for member in thing)
     return isinstance(thing, Mapping) or (isinstance(thing, tuple | list) and len(thing) == 2)
 
 
@@ -162,13 +245,33 @@ def _holds_users(members: Any) -> bool:
     )
 
 
-def _joined(origin: str, arrays: list[NDArray]) -> NDArray:
-    for user, array in enumerate(arrays):
-        _check_alike(f"{origin}'s user {user}", array[0, ...], "user 0", arrays[0][0, ...])
-    return np.concatenate(arrays)
+def _joined(origin: str, users: list[Samples]) -> Samples:
+    def joined(arrays: list[NDArray]) -> NDArray:
+        if names := arrays[0].dtype.names:
+            if any(array.dtype.names != names for array in arrays):
+                raise InputError(f"{origin}: all users' inputs must have the same parts.")
+            return packed({name: joined([array[name] for array in arrays]) for name in names})
+        for user, array in enumerate(arrays):
+            _check_alike(f"{origin}'s user {user}", array[0, ...], "user 0", arrays[0][0, ...])
+        return np.concatenate(arrays)
+
+    parts = None
+    if (offered := users[0].parts) is not None:
+        rows = [row for user in users if user.parts is not None for row in user.parts]
+        parts = packed({key: _if_usable([row[key] for row in rows]) for key in offered.dtype.names})
+    return Samples(
+        joined([user.inputs for user in users]),
+        joined([user.targets for user in users]),
+        np.repeat(range(len(users)), [len(user.inputs) for user in users]),
+        parts,
+    )
 
 
-def _check_alike(name: str, value: NDArray, first_name: str, first: NDArray) -> None:
+def _check_alike(name: str, value: Any, first_name: str, first: Any) -> None:
+    if isinstance(value, dict) or isinstance(first, dict):
+        if type(value) is not type(first) or value.keys() != first.keys():
+            raise InputError(f"{name} has an input of other parts than {first_name}.")
+        return
     if value.shape != first.shape:
         raise InputError(
             f"{name} has shape {value.shape} where {first_name} has {first.shape}. "

@@ -7,6 +7,7 @@ from numpy.typing import NDArray
 
 from airfl_lightning.core.errors import InputError
 from airfl_lightning.data.arrays import Change, DataArrays, Layout
+from airfl_lightning.data.parts import arrays_of, packed
 from airfl_lightning.data.reading import ChannelAxis, InputKind
 
 _CHANNEL_COUNTS = (1, 3, 4)
@@ -14,6 +15,8 @@ _CHANNEL_COUNTS = (1, 3, 4)
 
 def lay_out(data: DataArrays, input_kind: InputKind, channel_axis: ChannelAxis) -> DataArrays:
     """The inputs as the network gets them. Any earlier layout is undone first."""
+    if data.train_inputs.dtype.names or data.test_inputs.dtype.names:
+        return _lay_out_several(data, input_kind, channel_axis)
     stored = [_as_stored(inputs, data.layout) for inputs in (data.train_inputs, data.test_inputs)]
     shape, are_bytes = stored[0].shape, stored[0].dtype == np.uint8
     if channel_axis != "auto" and len(shape) < 3:
@@ -48,6 +51,40 @@ def lay_out(data: DataArrays, input_kind: InputKind, channel_axis: ChannelAxis) 
     train, test = (_changed(array, change) for array in stored)
     layout = Layout(kind, change, tuple(notes), tuple(others))
     return replace(data, train_inputs=train, test_inputs=test, layout=layout)
+
+
+def take_parts(data: DataArrays, names: tuple[str, ...]) -> DataArrays:
+    """The data with these of its parts as the inputs, still to be laid out."""
+    splits = []
+    for split, parts in (("training", data.train_parts), ("test", data.test_parts)):
+        for name in names:
+            if parts is None or name not in (parts.dtype.names or ()) or not parts[name].size:
+                raise InputError(
+                    f"`network` takes {name!r}, which must hold numbers of one shape in every "
+                    f"item of the {split} set."
+                )
+        assert parts is not None
+        splits.append(packed({name: parts[name] for name in names}))
+    return replace(data, train_inputs=splits[0], test_inputs=splits[1], layout=None)
+
+
+def _lay_out_several(
+    data: DataArrays, input_kind: InputKind, channel_axis: ChannelAxis
+) -> DataArrays:
+    """Scaling would spoil a mask, a length or the padding, so the parts are left as they are."""
+    train, test = arrays_of(data.train_inputs, "input"), arrays_of(data.test_inputs, "input")
+    shapes = [{name: list(a.shape[1:]) for name, a in split.items()} for split in (train, test)]
+    if list(shapes[0].items()) != list(shapes[1].items()):
+        raise InputError(f"A training sample has {shapes[0]}, but a test sample has {shapes[1]}.")
+    for name, array in (*train.items(), *test.items()):
+        if not np.isfinite(array).all():
+            raise InputError(f"`dataset`: {name} holds NaN or infinity.")
+    are_ids = input_kind == "ids" and all(a.dtype.kind != "f" for a in train.values())
+    for name, value in {"input_kind": input_kind, "channel_axis": channel_axis}.items():
+        if value != "auto" and not (are_ids and name == "input_kind"):
+            raise InputError(f"`{name}` would have no effect on an input of several parts.")
+    note = f"the network gets {', '.join(train)}, not standardised"
+    return replace(data, layout=Layout("several", "none", (note,), ()))
 
 
 def holds_whole_numbers(array: NDArray) -> bool:

@@ -12,7 +12,7 @@ from airfl_lightning.core import limits
 from airfl_lightning.core.errors import InputError, SimulationError, check_count, check_number
 from airfl_lightning.core.randomness import Stream, generator
 from airfl_lightning.data.arrays import DataArrays, Layout, float_inputs
-from airfl_lightning.data.layout import lay_out
+from airfl_lightning.data.layout import lay_out, take_parts
 from airfl_lightning.data.partitions import (
     Indices,
     Partitioner,
@@ -20,6 +20,7 @@ from airfl_lightning.data.partitions import (
     checked_split,
     split_by_user,
 )
+from airfl_lightning.data.parts import Inputs, arrays_of, to_tensors
 from airfl_lightning.data.reading import ChannelAxis, Column, Columns, InputKind, Reading, TaskName
 from airfl_lightning.data.shards import Shards
 from airfl_lightning.data.sources import SAMPLE, Loaded, Source
@@ -34,14 +35,15 @@ class DataSummary:
             absolute for files. It is `in-memory` for data sets passed from Python.
         notice: One sentence that tells the user what is used.
         is_sample: Whether this is the embedded MNIST sample.
-        input_shape: One sample's shape; `[C, H, W]` for images.
+        input_shape: One sample's shape; `[C, H, W]` for images. Of several parts, the first's.
         num_classes: None unless the task is classification.
         num_outputs: The number of classes, or the width of any other target.
         shard_sizes: Training samples a node, `[K]`.
-        label_counts: `[K, classes]`, or None unless the task is classification.
+        label_counts: `[K, classes]`, or None unless each sample has one class.
         num_test: The number of test samples.
         fingerprint: A checksum of the inputs and targets, whatever the partition.
         task: classification, multilabel or regression.
+        target_shape: One sample's targets' shape as it was stored; `()` for a class.
     """
 
     dataset: str
@@ -55,6 +57,7 @@ class DataSummary:
     num_test: int
     fingerprint: str
     task: str = "classification"
+    target_shape: tuple[int, ...] = ()
 
 
 class PartitionedData:
@@ -188,29 +191,62 @@ class PartitionedData:
         """How a user's own inputs were taken. None for built-in data."""
         return self._held().arrays.layout
 
-    def correct(self, guess: dict[str, str]) -> None:
-        """Take the inputs as in one of `layout.others`, which suits the network better."""
+    @property
+    def parts(self) -> tuple[str, ...]:
+        """The names of what a network may take in place of the inputs."""
+        offered = self._held().arrays.train_parts
+        return () if offered is None else offered.dtype.names or ()
+
+    @property
+    def usable_parts(self) -> tuple[str, ...]:
+        """Those of `parts` that hold numbers of one shape."""
+        offered = self._held().arrays.train_parts
+        return () if offered is None else tuple(name for name in self.parts if offered[name].size)
+
+    @property
+    def main_part(self) -> str | None:
+        """The one of `parts` that is the input unless the network asks for more."""
+        arrays = self._held().arrays
+        if arrays.train_parts is None or arrays.input_kind == "several":
+            return None
+        first = self.parts[0]
+        return first if arrays.train_parts[first].size == arrays.train_inputs.size else None
+
+    def correct(self, guess: dict[str, Any]) -> None:
+        """Take the inputs as suits the network: as in one of `layout.others`, or some `parts`."""
         loaded = self._held()
+        shape = self.describe().input_shape
         self._corrections |= guess
         self._loaded = self._corrected(loaded, self._corrections)
         self._summary = self._summarise(self._loaded)
+        if "parts" in guess:  # The network was built for this shape, and is so again on loading.
+            self._summary = replace(self._summary, input_shape=shape)
 
     def examples(
-        self, count: int, dtype: torch.dtype = torch.float32, guess: dict[str, str] | None = None
-    ) -> Tensor:
+        self, count: int, dtype: torch.dtype = torch.float32, guess: dict[str, Any] | None = None
+    ) -> Inputs:
         """The first few training inputs as the network gets them, or would after `correct`."""
         loaded = self._corrected(self._held(), self._corrections | guess) if guess else self._held()
         stored = loaded.arrays.train_inputs
         return self._inputs(loaded.arrays, stored, np.arange(count) % len(stored), "cpu", dtype)
 
-    def extreme_ids(self) -> Tensor | None:
-        """For ids, two inputs that hold the least and the greatest id at each position."""
+    def example_targets(self, count: int) -> Tensor:
+        """The targets of `examples`."""
+        stored = self._held().arrays.train_targets
+        return torch.from_numpy(stored[np.arange(count) % len(stored)])
+
+    def extreme_ids(self) -> list[Inputs]:
+        """Batches of two inputs, which hold the least and the greatest of any ids."""
         arrays = self._held().arrays
-        if arrays.input_kind != "ids":
-            return None
-        splits = (arrays.train_inputs, arrays.test_inputs)
-        ends = [pick([pick(ids, axis=0) for ids in splits], axis=0) for pick in (np.min, np.max)]
-        return torch.from_numpy(np.stack(ends).astype(np.int64))
+        if arrays.input_kind not in ("ids", "several"):
+            return []
+        batches = []
+        for stored in (arrays.train_inputs, arrays.test_inputs):
+            for ids in arrays_of(stored).values():
+                if ids.dtype.kind in "iu" or arrays.input_kind == "ids":
+                    rows = np.array([ids.argmin(), ids.argmax()]) // ids[0].size
+                    batches.append(self._inputs(arrays, stored, rows, "cpu", torch.float32))
+        return batches
 
     def shards(
         self, nodes: range, device: torch.device | str = "cpu", dtype: torch.dtype = torch.float32
@@ -248,10 +284,11 @@ class PartitionedData:
     def _corrected(self, loaded: Loaded, corrections: dict[str, Any]) -> Loaded:
         if not corrections:
             return loaded
-        reading = replace(self._source.reading, **corrections)
-        return replace(
-            loaded, arrays=lay_out(loaded.arrays, reading.input_kind, reading.channel_axis)
-        )
+        stated = {name: value for name, value in corrections.items() if name != "parts"}
+        reading, arrays = replace(self._source.reading, **stated), loaded.arrays
+        if "parts" in corrections:
+            arrays = take_parts(arrays, corrections["parts"])
+        return replace(loaded, arrays=lay_out(arrays, reading.input_kind, reading.channel_axis))
 
     def _inputs(
         self,
@@ -260,7 +297,9 @@ class PartitionedData:
         rows: Indices,
         device: torch.device | str,
         dtype: torch.dtype,
-    ) -> Tensor:
+    ) -> Inputs:
+        if arrays.input_kind == "several":
+            return to_tensors(stored[rows], device, dtype)
         if arrays.input_kind == "ids":
             return torch.from_numpy(stored[rows].astype(np.int64, copy=False)).to(device)
         if self._withholds_scaling(arrays):
@@ -277,11 +316,16 @@ class PartitionedData:
         if arrays.train_users is not None and self._keeps_users(arrays):
             return split_by_user(arrays.train_users, self.num_nodes)
         rng = generator(self.seed, Stream.PARTITION)
-        return checked_split(self.partition, arrays.train_targets, self.num_nodes, rng)
+        targets = arrays.train_targets
+        if arrays.num_classes is not None and targets.ndim > 1:
+            # A partition takes one class a sample: here its first that counts.
+            targets = targets[np.arange(len(targets)), (targets >= 0).argmax(axis=1)].clip(0)
+        return checked_split(self.partition, targets, self.num_nodes, rng)
 
     def _summarise(self, loaded: Loaded) -> DataSummary:
         for name, value in self._corrections.items():
-            loaded = loaded.noting(f"`{name}` is taken as {value}, to suit the network")
+            if name != "parts":  # The layout's own note names them.
+                loaded = loaded.noting(f"`{name}` is taken as {value}, to suit the network")
         if self._withholds_scaling(loaded.arrays) and loaded.public_moments is None:
             loaded = loaded.noting("the run is private, so the inputs are not standardised")
         if (users := loaded.arrays.train_users) is not None:
@@ -298,13 +342,13 @@ def _summarise(loaded: Loaded, parts: list[Indices]) -> DataSummary:
     classes, targets = arrays.num_classes, arrays.train_targets
     sizes = np.array([len(part) for part in parts], np.int64)
     counts = None
-    if classes is not None:
+    if classes is not None and targets.ndim == 1:
         counts = np.stack([np.bincount(targets[part], minlength=classes) for part in parts])
     return DataSummary(
         dataset=loaded.dataset,
         notice=loaded.notice,
         is_sample=loaded.dataset == SAMPLE,
-        input_shape=arrays.train_inputs.shape[1:],
+        input_shape=next(iter(arrays_of(arrays.train_inputs).values())).shape[1:],
         num_classes=classes,
         num_outputs=targets.shape[1] if classes is None else classes,
         shard_sizes=sizes,
@@ -312,4 +356,5 @@ def _summarise(loaded: Loaded, parts: list[Indices]) -> DataSummary:
         num_test=len(arrays.test_targets),
         fingerprint=arrays.fingerprint,
         task=arrays.task,
+        target_shape=arrays.target_shape,
     )

@@ -12,6 +12,7 @@ from airfl_lightning.data.arrays import DataArrays
 from airfl_lightning.data.holdout import hold_out
 from airfl_lightning.data.layout import lay_out
 from airfl_lightning.data.names import number_names
+from airfl_lightning.data.parts import arrays_of
 from airfl_lightning.data.reading import Reading
 from airfl_lightning.data.targets import read_targets
 
@@ -19,11 +20,15 @@ DEFAULT_TEST_SHARE = 0.2
 
 
 class Samples(NamedTuple):
-    """Inputs and targets as they were stored, and each sample's user if there are users."""
+    """Inputs and targets as they were stored, and each sample's user if there are users.
+
+    `parts` is a structured array of all that a network may take in place of `inputs`.
+    """
 
     inputs: NDArray
     targets: NDArray
     users: NDArray | None = None
+    parts: NDArray | None = None
 
 
 def assemble(
@@ -37,6 +42,7 @@ def assemble(
     """With no `test`, a seeded share of `train` becomes the test set."""
     _check(origin, "train", train)
     train, stored_targets = _with_feature_axis(train), train.targets
+    target_shape = stored_targets.shape[1:]
     if test is not None:
         if reading.test_share is not None:
             raise InputError(f"`test_share` would have no effect: {origin} has its own test set.")
@@ -59,6 +65,9 @@ def assemble(
         caveat="; ".join(filter(None, notes)),
         train_users=None if train.users is None else _numbered(origin, train.users),
         is_multilabel=targets.is_multilabel,
+        target_shape=target_shape if targets.values.ndim > 1 else (),
+        train_parts=train.parts,
+        test_parts=None if test is None else test.parts,
     )
     if test is None:
         data = hold_out(data, "test_share", share, generator(seed, Stream.TEST_SPLIT))
@@ -66,11 +75,11 @@ def assemble(
 
 
 def _check(origin: str, split: str, samples: Samples) -> None:
-    kinds = {"x": "biuf", "y": "biufUS", "user": "biufUS"}
-    for (letter, allowed), array in zip(kinds.items(), samples, strict=True):
-        if array is None:
-            continue
-        key = f"{letter}_{split}"
+    arrays = [("x", key, a) for key, a in arrays_of(samples.inputs, f"x_{split}").items()]
+    arrays += [("y", f"y_{split}", samples.targets)]
+    arrays += [] if samples.users is None else [("user", f"user_{split}", samples.users)]
+    for letter, key, array in arrays:
+        allowed = "biuf" if letter == "x" else "biufUS"
         if array.dtype.kind not in allowed:
             raise InputError(f"{origin}: {key} must hold real numbers, not {array.dtype}.")
         if array.ndim == 0 or array.size == 0:
@@ -111,7 +120,9 @@ def _check_alike(origin: str, train: Samples, test: Samples, reading: Reading) -
 
 
 def _with_feature_axis(samples: Samples) -> Samples:
-    return samples if samples.inputs.ndim > 1 else samples._replace(inputs=samples.inputs[:, None])
+    if samples.inputs.ndim > 1 or samples.inputs.dtype.names:
+        return samples
+    return samples._replace(inputs=samples.inputs[:, None])
 
 
 def _rows(targets: NDArray) -> NDArray:

@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from airfl_lightning.core.randomness import Stream, generator
+from airfl_lightning.data.parts import Inputs, each
 
 
 @dataclass(frozen=True, eq=False)
@@ -18,12 +19,13 @@ class NodeBatch:
 
     Attributes:
         nodes: The nodes' global indices.
-        inputs: `[g, n, ...]`, floating or else int64 ids.
-        targets: int64 `[g, n]`, or floating `[g, n, outputs]` for regression and multi-label.
+        inputs: `[g, n, ...]`, floating or else int64 ids; or a tuple or dict of such.
+        targets: int64 `[g, n]` or `[g, n, positions]`, or floating `[g, n, outputs]` for
+            regression and multi-label.
     """
 
     nodes: range
-    inputs: Tensor
+    inputs: Inputs
     targets: Tensor
 
 
@@ -34,7 +36,7 @@ class Shards:
     Attributes:
         nodes: The global indices of the nodes held here.
         sizes: Every node's number of samples, `[K]`.
-        inputs: These nodes' samples, node after node, in one contiguous tensor.
+        inputs: These nodes' samples, node after node, in one contiguous tensor for each part.
         targets: Their targets, in the same order.
         batch_size: Samples a node takes in a step, or None for all of its own.
     """
@@ -43,9 +45,9 @@ class Shards:
         self,
         nodes: range,
         sizes: NDArray[np.int64],
-        inputs: Tensor,
+        inputs: Inputs,
         targets: Tensor,
-        test_inputs: Tensor,
+        test_inputs: Inputs,
         test_targets: Tensor,
         batch_size: int | None = None,
         seed: int = 0,
@@ -79,14 +81,16 @@ class Shards:
 
     def _batch(self, nodes: range, size: int, round: int, step: int) -> NodeBatch:
         start, stop = self._first_row[nodes.start], self._first_row[nodes.stop]
-        if stop - start == len(nodes) * size:
-            inputs, targets = self.inputs[start:stop], self.targets[start:stop]
-        else:
+        rows = None
+        if stop - start != len(nodes) * size:
             drawn = np.concatenate(list(self._draw(nodes, size, round, step)))
-            rows = torch.from_numpy(drawn).to(self.inputs.device)
-            inputs, targets = self.inputs.index_select(0, rows), self.targets.index_select(0, rows)
-        shape = (len(nodes), size)
-        return NodeBatch(nodes, inputs.unflatten(0, shape), targets.unflatten(0, shape))
+            rows = torch.from_numpy(drawn).to(self.targets.device)
+
+        def take(samples: Tensor) -> Tensor:
+            taken = samples[start:stop] if rows is None else samples.index_select(0, rows)
+            return taken.unflatten(0, (len(nodes), size))
+
+        return NodeBatch(nodes, each(take, self.inputs), take(self.targets))
 
     def _draw(self, nodes: range, size: int, round: int, step: int) -> Iterator[NDArray[np.int64]]:
         for node in nodes:

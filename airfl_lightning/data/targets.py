@@ -10,9 +10,13 @@ from airfl_lightning.data.layout import holds_whole_numbers
 from airfl_lightning.data.names import number_names
 from airfl_lightning.data.reading import TaskName, some
 
+#: A position with this target counts in no loss and no metric, as in torch's cross-entropy.
+IGNORED = -100
+_MOST_SYMBOLS = 2**19
+
 
 class Targets(NamedTuple):
-    """int64 `[n]` classes or float64 `[n, outputs]`, and a clause on any guess that was made."""
+    """int64 classes, `[n]` or `[n, positions]`, or float64 `[n, outputs]`; and any guess made."""
 
     values: NDArray
     is_multilabel: bool = False
@@ -33,17 +37,29 @@ def read_targets(origin: str, stored: NDArray, task: TaskName) -> Targets:
         return Targets(rows.astype(np.float64), note=note * is_guess)
     if rows.shape[1] == 1 and task != "multilabel":
         return _numbered_classes(origin, rows[:, 0])
+    if not are_flags and task == "multilabel":
+        raise InputError(f"{origin}: `task` multilabel needs targets of 0 and 1.")
     if not are_flags:
-        raise InputError(
-            f"{origin}: the targets of shape {list(stored.shape)} are neither one class number a "
-            "sample nor labels of 0 and 1. For regression, say so with `task`."
-        )
+        return _class_at_every_position(origin, rows, task)
     if task != "multilabel" and (rows.sum(axis=1) == 1).all():
         note = "the targets are taken as one-hot classes (`task`)"
         return Targets(rows.argmax(axis=1).astype(np.int64), note=note * (task == "auto"))
     if task == "classification":
-        raise InputError(f"{origin}: `task` classification needs exactly one class a sample.")
+        return _class_at_every_position(origin, rows, task)
     return Targets(rows.astype(np.float64), is_multilabel=True)
+
+
+def _class_at_every_position(origin: str, rows: NDArray, task: TaskName) -> Targets:
+    counted = rows[rows != IGNORED]
+    if not (holds_whole_numbers(rows) and counted.any() and counted.min() >= 0) or (
+        counted.max() >= _MOST_SYMBOLS
+    ):
+        raise InputError(
+            f"{origin}: a sample has {rows.shape[1]:,} targets, which are neither labels of 0 and "
+            f"1 nor classes from 0 to {_MOST_SYMBOLS:,}. For regression, say so with `task`."
+        )
+    note = f"each of a sample's {rows.shape[1]:,} targets is taken for a class (`task`)"
+    return Targets(rows.astype(np.int64), note=note * (task == "auto"))
 
 
 def _numbered_classes(origin: str, labels: NDArray) -> Targets:

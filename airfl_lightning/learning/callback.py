@@ -2,7 +2,6 @@
 
 from typing import Any
 
-import torch
 from numpy.typing import ArrayLike
 from pytorch_lightning import Callback, LightningModule, Trainer
 from torch import Tensor
@@ -12,8 +11,7 @@ from airfl_lightning.aggregation import Aggregate, Aggregator, AirComp
 from airfl_lightning.core.errors import InputError, SimulationError, check_count
 from airfl_lightning.core.sharding import NodeShard
 from airfl_lightning.learning.guards import check_optimizers, check_trainer
-from airfl_lightning.learning.matrix import join, split_like
-from airfl_lightning.learning.model import FederatedModel
+from airfl_lightning.learning.matrix import give_gradients, take_gradients
 from airfl_lightning.learning.reporting import publish
 from airfl_lightning.learning.server_replica import ServerReplica
 
@@ -91,7 +89,7 @@ class AirCompCallback(Callback):
         parameters = self._sent_parameters(pl_module)
         settings = optimizer.param_groups[0]
         result: Aggregate = self.aggregator(
-            _take_gradients(pl_module, parameters),
+            take_gradients(parameters),
             trainer.global_step + 1,
             self._weights,
             shard=self._shard,
@@ -99,12 +97,9 @@ class AirCompCallback(Callback):
             lr=float(settings["lr"]),
             momentum=float(settings.get("momentum", 0)),
         )
+        # Fused kernels read their gradients as dense memory, whatever the strides say.
         fused = any(group.get("fused") for group in optimizer.param_groups)
-        for parameter, part in zip(
-            parameters, split_like(result.estimates, parameters), strict=True
-        ):
-            # Fused kernels read their gradients as dense memory, whatever the strides say.
-            parameter.grad = part.contiguous() if fused else part
+        give_gradients(parameters, result.estimates, dense=fused)
         if self._server is not None:
             if result.server_estimate is None:
                 raise InputError("`resync_every` needs a design that sets server_combiner.")
@@ -155,13 +150,3 @@ class AirCompCallback(Callback):
         if not sent:
             raise SimulationError("No parameter has a gradient, so the nodes have nothing to send.")
         return sent
-
-
-def _take_gradients(module: LightningModule, parameters: list[Tensor]) -> Tensor:
-    """Move the gradients into one `[nodes, d]` matrix."""
-    matrix = module.take_matrix(parameters) if isinstance(module, FederatedModel) else None
-    if matrix is None:
-        matrix = join([torch.zeros_like(p) if p.grad is None else p.grad for p in parameters])
-    for parameter in parameters:
-        parameter.grad = None
-    return matrix

@@ -3,16 +3,17 @@
 from collections.abc import Iterator
 from dataclasses import replace
 from functools import partial
+from operator import itemgetter
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from airfl_lightning.core.randomness import Stream, generator, integer_seed
-from airfl_lightning.core.seeding import seeded_torch
 from airfl_lightning.core.sharding import NodeShard
 from airfl_lightning.core.tensors import column_chunks
-from airfl_lightning.learning.plan import ExecutionPlan, workspace_bytes
+from airfl_lightning.data.parts import Inputs, each
+from airfl_lightning.learning.plan import ExecutionPlan, sample_bytes, workspace_bytes
 from airfl_lightning.learning.replicas import Replicas, select
 from airfl_lightning.learning.tasks import Task
 
@@ -24,27 +25,31 @@ _MAX_GROUP_ON_A_CPU = 32
 @torch.no_grad()
 def evaluate(
     replicas: Replicas,
-    inputs: Tensor,
+    inputs: Inputs,
     targets: Tensor,
     plan: ExecutionPlan,
     seed: int,
-    task: Task | None = None,
+    task: Task,
     chosen: Tensor | None = None,
 ) -> dict[str, Tensor]:
     """Each replica's mean `loss`, and its task's metrics.
 
     `chosen` is `[replicas, n]`: each one's own samples, in place of all of them.
     """
-    task = (task or Task.usual_for(targets)).in_testing()
+    task = task.in_testing()
     replicas.eval()
     count = 1 if chosen is None and replicas.are_equal() else replicas.count
-    copied_bytes = 0 if chosen is None else inputs[0].nbytes
+    copied_bytes = 0 if chosen is None else sample_bytes(inputs)
     sized = replace(plan, bytes_per_sample=plan.bytes_per_sample + copied_bytes)
     group = min(sized.group_size(replicas, 2 * _MIN_SAMPLES), count)
-    if not inputs.is_cuda:
+    if not targets.is_cuda:
         group = min(group, _MAX_GROUP_ON_A_CPU)
     samples = workspace_bytes(replicas) // (group * sized.bytes_per_sample)
     samples = max(_MIN_SAMPLES, min(samples, plan.samples_to_copy(replicas)))
+    total = len(targets) if chosen is None else chosen.shape[1]
+    if task.output_shape is None:  # Such outputs cannot be joined.
+        samples = total
+    spans = [slice(first, min(first + samples, total)) for first in range(0, total, samples)]
     all_weights, all_statistics = replicas.weights, replicas.statistics
     results = []
     for start in range(0, count, group):
@@ -53,17 +58,17 @@ def evaluate(
         # Copies, so that how often a run is tested cannot change its training.
         statistics = {name: t.clone() for name, t in select(all_statistics, rows).items()}
         if chosen is None:
-            parts = map(plan.handed_over, inputs.split(samples))
+            parts = (each(itemgetter(span), inputs) for span in spans)
             wanted = targets.expand(rows.stop - start, *targets.shape)
         else:
-            parts = map(partial(_take, inputs), chosen[rows].split(samples, dim=1))
+            parts = (each(partial(_take, chosen[rows, span]), inputs) for span in spans)
             wanted = targets[chosen[rows]]
-        with seeded_torch(integer_seed(seed, Stream.LAYERS), inputs.device):
+        with plan.seeded(integer_seed(seed, Stream.LAYERS), targets.device):
             chunks = (
-                replicas(weights, statistics, part, chosen is None, plan.execution)
-                for part in parts
+                replicas(weights, statistics, plan.handed_over(p), chosen is None, plan.execution)
+                for p in parts
             )
-            results.append(_score(task, chunks, wanted))
+            results.append(_score(task, chunks, spans, wanted))
     figures = {name: torch.cat([result[name] for result in results]) for name in results[0]}
     return {name: values.expand(replicas.count).contiguous() for name, values in figures.items()}
 
@@ -75,24 +80,30 @@ def choose_test_samples(available: int, each: int, nodes: range, seed: int, roun
     return torch.from_numpy(shuffle[places]).view(len(nodes), each)
 
 
-def _take(inputs: Tensor, indices: Tensor) -> Tensor:
+def _take(indices: Tensor, inputs: Tensor) -> Tensor:
     return inputs.index_select(0, indices.flatten()).unflatten(0, indices.shape)
 
 
-def _score(task: Task, chunks: Iterator[Tensor], targets: Tensor) -> dict[str, Tensor]:
+def _score(
+    task: Task, chunks: Iterator[Tensor], spans: list[slice], targets: Tensor
+) -> dict[str, Tensor]:
+    """`chunks` yields the outputs for each of the `spans` of the samples."""
     if task.own_loss is not None:  # It need not be a mean over samples, so it gets them all.
-        outputs = torch.cat(list(chunks), dim=1)
-        loss = task.node_losses(outputs, targets).double()
-        return {"loss": loss} | task.metrics(task.predictions(outputs), targets)
-    sums, predictions, done = [], [], 0
-    for outputs in chunks:
-        outputs = outputs.mT.contiguous().mT  # Reductions over classes vectorise this way.
-        count = outputs.shape[1]
-        sums.append(task.sample_losses(outputs, targets[:, done : done + count]).sum(dim=1))
-        predictions.append(task.predictions(outputs))
-        done += count
-        del outputs  # Before the next chunk's are made.
-    loss = torch.stack(sums).double().cumsum(dim=0)[-1] / done
+        pieces = [task.shaped(next(chunks), span.stop - span.start) for span in spans]
+        outputs = torch.cat(pieces, dim=1) if len(pieces) > 1 else pieces[0]
+        figures = {"loss": task.node_losses(outputs, targets).double()}
+        if task.kind == "own":
+            return figures
+        scores = task.scores(outputs, targets.shape[1])
+        return figures | task.metrics(task.predictions(scores), targets)
+    sums, predictions = [], []
+    for span in spans:
+        scores = task.scores(next(chunks), span.stop - span.start)
+        scores = scores.mT.contiguous().mT  # Reductions over classes vectorise this way.
+        sums.append(task.row_losses(scores, targets[:, span]).sum(dim=1))
+        predictions.append(task.predictions(scores))
+        del scores  # Before the next chunk's are made.
+    loss = torch.stack(sums).double().cumsum(dim=0)[-1] / task.rows_counted(targets)
     return {"loss": loss} | task.metrics(torch.cat(predictions, dim=1), targets)
 
 

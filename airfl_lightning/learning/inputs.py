@@ -1,6 +1,8 @@
-"""Letting the network settle what the data alone leaves open: ids, and where the channels are."""
+"""Letting the network settle what the data leaves open: its parts, dtype, ids and channels."""
 
-from collections.abc import Callable
+import inspect
+from collections.abc import Callable, Iterator
+from dataclasses import replace
 from typing import Any, Literal
 
 import torch
@@ -10,40 +12,128 @@ from torch.overrides import TorchFunctionMode
 from airfl_lightning.core.errors import InputError
 from airfl_lightning.core.seeding import seeded_torch
 from airfl_lightning.data import FederatedData
-from airfl_lightning.learning.modules import copy_module
+from airfl_lightning.data.parts import Inputs, each, is_tuple
+from airfl_lightning.data.reading import some
+from airfl_lightning.learning.calls import Call
+from airfl_lightning.learning.modules import copy_module, device_of
 
 # A value to recognise the input by, through any slicing and reshaping. As an id it is 0.
 _MARK = 0.8125
 _CASTS = ("long", "int", "short", "byte", "to", "type", "type_as", "as_tensor", "tensor")
+#: A correction of the data's guesses, and how the network is then called.
+_Way = tuple[dict[str, Any], Call]
 
 
-def match_inputs(network: nn.Module, data: FederatedData, dtype: torch.dtype) -> None:
-    """Overturn a guess of the data's if the network fails on it, or makes integers of it."""
-    layout = data.layout
-    if layout is None or layout.kind == "ids":
-        return
-    is_scaled = data.standardise or layout.kind == "pixels"
-    outcome = _try(network, data.examples(2, dtype))
-    if outcome == "runs":
-        return
-    for guess in layout.others:
-        if _try(network, data.examples(2, dtype, guess)) == "runs":
-            return data.correct(guess)
-    if outcome == "casts" and is_scaled:
+def match_inputs(network: nn.Module, data: FederatedData) -> Call:
+    """The first way of giving the data that the network runs on. The data is corrected to it."""
+    layout, ways = data.layout, list(_ways(network, data))
+    own_dtypes = [t.dtype for t in (*network.parameters(), *network.buffers())]
+    dtypes = dict.fromkeys(d for d in own_dtypes if d.is_floating_point and d != torch.float32)
+    outcomes = []
+    for guess, call in ways:
+        try:
+            examples = data.examples(2, guess=guess)
+        except InputError:  # The user's statements rule this way out.
+            continue
+        for dtype in (None, *dtypes):
+            typed = replace(call, dtype=dtype)
+            outcomes.append(_try(network, examples, typed))
+            if outcomes[-1] == "runs" or (outcomes[-1] == "casts" and layout is None):
+                return _settle(network, data, guess, typed)
+    if "casts" in outcomes and layout and (data.standardise or layout.kind == "pixels"):
         raise InputError(
             "`network` turns its inputs into integers, but they are scaled. Set `input_kind` to "
             "ids, or to features with `standardise` false."
         )
+    # What fails in every way is reported by the next trial, in the likeliest.
+    return _settle(network, data, *ways[0])
 
 
-def _try(network: nn.Module, examples: Tensor) -> Literal["runs", "casts", "fails"]:
-    marked = torch.full_like(examples, _MARK if examples.is_floating_point() else 1)
-    for inputs in (marked, examples):  # A network may need real samples.
+def _ways(network: nn.Module, data: FederatedData) -> Iterator[_Way]:
+    """The ways to give the data, the likeliest first."""
+    parts, main = data.parts, data.main_part
+    has_one_tensor = data.layout is None or data.layout.kind != "several"
+    if parts and is_tuple(parts):
+        for call in (Call(), Call(positional=tuple(range(len(parts))))):
+            if _accepts(network, len(call.positional) or 1):
+                yield {"parts": parts}, call
+    elif parts:
+        names, takes_any = _parameters(network)
+        asked = tuple(key for key in parts if key in names or (takes_any and _is_companion(key)))
+        if main and set(asked) - {main}:
+            asked = tuple(key for key in asked if key != main)
+            if main in names or takes_any:
+                yield {"parts": (main, *asked)}, Call(named=(main, *asked))
+            if main not in names:
+                yield {"parts": (main, *asked)}, Call((main,), asked)
+            return  # The main part alone would run too, without its mask.
+        if asked == parts or (asked and not has_one_tensor):
+            yield {"parts": asked}, Call(named=asked)
+        elif takes_any and not has_one_tensor:
+            yield {}, Call(named=data.usable_parts)
+    yield {}, Call()
+    yield from ((guess, Call()) for guess in (data.layout.others if data.layout else ()))
+    if parts and has_one_tensor and not is_tuple(parts):
+        yield {"parts": data.usable_parts}, Call()
+
+
+def _settle(network: nn.Module, data: FederatedData, guess: dict[str, Any], call: Call) -> Call:
+    names, _ = _parameters(network)
+    given = call.positional + call.named
+    if data.main_part and "parts" not in guess:
+        given = (data.main_part,)
+    masks = [key for key in data.parts if "mask" in key.lower() and key not in given]
+    if masks and given and (unfilled := [name for name in names[1:] if name not in given]):
+        raise InputError(
+            f"The items hold {some(masks)}, but `network` has no argument of that name; it has "
+            f"{some(unfilled)}. Give the key and the argument one name, or leave the key out "
+            "with `features`."
+        )
+    if guess:
+        data.correct(guess)
+    return call
+
+
+def _is_companion(key: str) -> bool:
+    """Whether a tokenizer or an image processor would give this key, to go with the input."""
+    return "mask" in key.lower() or key.endswith("_ids")
+
+
+def _signature(network: nn.Module) -> inspect.Signature:
+    if isinstance(network, torch.jit.ScriptModule):
+        kind = inspect.Parameter.POSITIONAL_OR_KEYWORD
+        arguments = network.forward.schema.arguments[1:]
+        return inspect.Signature([inspect.Parameter(a.name, kind, default=None) for a in arguments])
+    return inspect.signature(network.forward)
+
+
+def _parameters(network: nn.Module) -> tuple[list[str], bool]:
+    """The names of `forward`'s arguments, and whether it takes any other name."""
+    found = _signature(network).parameters.values()
+    names = [p.name for p in found if p.kind not in (p.VAR_POSITIONAL, p.VAR_KEYWORD)]
+    return names, any(p.kind is p.VAR_KEYWORD for p in found)
+
+
+def _accepts(network: nn.Module, count: int) -> bool:
+    try:
+        _signature(network).bind(*range(count))
+    except TypeError:
+        return False
+    return True
+
+
+def _try(network: nn.Module, examples: Inputs, call: Call) -> Literal["runs", "casts", "fails"]:
+    device = device_of(network)
+    batches = [examples]
+    if isinstance(examples, Tensor):  # Real samples come second, for a network that needs them.
+        batches.insert(0, torch.full_like(examples, _MARK if examples.is_floating_point() else 1))
+    for batch in batches:
         try:
+            arguments = call.arguments(each(lambda tensor: tensor.to(device), batch))
             trial = copy_module(network).eval()
-            with torch.no_grad(), seeded_torch(0), _CastWatch() as watch:
-                trial(inputs)
-        except Exception:  # What fails on every reading is reported by the plan.
+            with torch.no_grad(), seeded_torch(0, device), _CastWatch() as watch:
+                arguments.given_to(trial)
+        except Exception:  # The user's network can fail in any way.
             continue
         return "casts" if watch.has_seen_cast else "runs"
     return "fails"

@@ -1,5 +1,6 @@
 """The LightningModule that owns the nodes' replicas."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -7,15 +8,18 @@ import torch
 from pytorch_lightning import LightningModule
 from torch import Tensor, nn
 
-from airfl_lightning.core.errors import InputError
+from airfl_lightning.core.errors import InputError, SimulationError
 from airfl_lightning.core.sharding import NodeShard
 from airfl_lightning.core.tensors import to_numpy
 from airfl_lightning.data import FederatedData, Shards
-from airfl_lightning.learning.gradients import Gradients, clip_per_node_, take_local_steps
+from airfl_lightning.learning.gradients import clip_per_node_, take_local_steps
+from airfl_lightning.learning.modules import State, copy_module, device_of
+from airfl_lightning.learning.plan import plan_execution
 from airfl_lightning.learning.preparation import prepare
 from airfl_lightning.learning.recipe import Recipe
 from airfl_lightning.learning.replicas import Replicas
 from airfl_lightning.learning.reporting import publish
+from airfl_lightning.learning.trials import Trial
 
 
 class FederatedModel(LightningModule):
@@ -42,71 +46,76 @@ class FederatedModel(LightningModule):
         self.node_weights = summary.shard_sizes / summary.shard_sizes.sum()
         self.num_nodes = len(self.node_weights)
         self.shard = NodeShard(self.num_nodes)
-        self.plan, self.task = prepare(network, data, self.recipe, seed)
+        trial, self.task = prepare(network, data, self.recipe, seed)
+        self.plan = plan_execution(trial, self.recipe.execution)
         self._penalties = self.recipe.make_penalties()
-        # In a list, so that Lightning does not take it for a part of this module.
-        self._unstacked = [network]
-        self._gradients: Gradients | None = None
+        # It holds the network until there are replicas.
+        self._trial: Trial | None = trial
+        self._gradients: State = {}
 
     def configure_model(self) -> None:
-        """Make this rank's replicas only, now that the ranks are known."""
-        if self._unstacked:
-            self.shard = NodeShard(
-                self.num_nodes, self.trainer.global_rank, self.trainer.world_size
-            )
-            self.replicas = Replicas(self._unstacked.pop(), len(self.shard.nodes))
-            self.replicas.train()
+        """Make this rank's replicas only, now that the ranks, device and precision are known."""
+        trial, self._trial = self._trial, None
+        if trial is None:
+            return
+        trainer = self.trainer
+        device, is_double = trainer.strategy.root_device, trainer.precision == "64-true"
+        if is_double or device != device_of(trial.network):  # Other kernels, other limits.
+            moved = copy_module(trial.network).to(device, torch.float64 if is_double else None)
+            call = replace(trial.call, dtype=torch.float64) if is_double else trial.call
+            self.plan = plan_execution(Trial(moved, trial.samples, call), self.recipe.execution)
+        self.shard = NodeShard(self.num_nodes, trainer.global_rank, trainer.world_size)
+        self.replicas = Replicas(trial.network, len(self.shard.nodes)).train()
 
     def configure_optimizers(self) -> torch.optim.Optimizer:
         return self.recipe.make_optimizer(self.replicas.stacked)
 
     def replica(self, node: int) -> nn.Module:
         """A copy of node k's model, as a plain module in evaluation mode."""
-        if self._unstacked or node not in self.shard.nodes:
+        if self._trial or node not in self.shard.nodes:
             raise InputError(f"Node {node} has no replica in this process, or none before fit.")
         return self.replicas.extract(node - self.shard.nodes.start)
+
+    def on_train_start(self) -> None:
+        self._set_next_rate()
 
     def training_step(self, shards: Shards, batch_idx: int) -> Tensor:
         round = self.global_step + 1
         lr = self.recipe.lr_at(round)
-        for group in self.trainer.optimizers[0].param_groups:
-            group["lr"] = lr
-        self._gradients = _, parts, losses = take_local_steps(
+        if any(group["lr"] != lr for group in self.trainer.optimizers[0].param_groups):
+            raise SimulationError(
+                f"A callback or scheduler has changed the learning rate of round {round}. "
+                "Use `schedule`, or a Recipe with its own lr_at, which the local steps follow too."
+            )
+        self._gradients, losses = take_local_steps(
             self.replicas,
             shards,
             self.plan,
+            self.task,
             seed=self.seed,
             round=round,
             local_steps=self.recipe.local_steps,
             lr=lr,
-            task=self.task,
             penalties=self._penalties,
         )
         if self.recipe.clip_norm is not None:
-            clip_per_node_(parts, self.recipe.clip_norm)
+            clip_per_node_(self._gradients, self.recipe.clip_norm)
         local_loss = np.dot(self.node_weights, to_numpy(self.shard.gather(losses)))
         publish(self.trainer, round, {"local_loss": float(local_loss), "lr": lr})
         return losses.sum()
 
     def backward(self, loss: Tensor, *args: Any, **kwargs: Any) -> None:
         """Hand over the gradients, which were taken a group of nodes at a time to save memory."""
-        assert self._gradients is not None
+        gradients, self._gradients = self._gradients, {}
         for name, weight in self.replicas.weights.items():
-            weight.grad = self._gradients.parts.get(name)
-
-    def take_matrix(self, parameters: list[Tensor]) -> Tensor | None:
-        """Give up the `[nodes, d]` matrix that the gradients were summed in, to save a copy.
-
-        None if it does not hold just these parameters' gradients: some are unused, or another
-        callback has replaced a `.grad`.
-        """
-        gradients, self._gradients = self._gradients, None
-        if gradients is None or len(parameters) != len(self.replicas.stacked):
-            return None
-        is_whole = [id(p.grad) for p in parameters] == list(map(id, gradients.parts.values()))
-        return gradients.matrix if is_whole else None
+            weight.grad = gradients[name].to(weight.dtype) if name in gradients else None
 
     def on_train_batch_end(self, *_: Any, **__: Any) -> None:
         """Free the gradients, so that testing and the next round reuse their memory."""
-        self._gradients = None
         self.zero_grad()
+        self._set_next_rate()
+
+    def _set_next_rate(self) -> None:
+        """Before the round begins, which is when callbacks such as LearningRateMonitor read it."""
+        for group in self.trainer.optimizers[0].param_groups:
+            group["lr"] = self.recipe.lr_at(self.global_step + 1)

@@ -6,6 +6,7 @@ from contextlib import contextmanager
 from functools import partial
 from typing import Any
 
+import torch
 from torch import Tensor, nn
 
 from airfl_lightning.core.errors import InputError
@@ -73,8 +74,13 @@ def replacing_forward(
             del vars(layer)["forward"]
 
 
-def scores(result: Any, samples: int) -> Tensor:
-    """The predictions in a network's result, as `[samples, outputs]` if they can be."""
+def device_of(network: nn.Module) -> torch.device:
+    """Where its first parameter is."""
+    return next((parameter.device for parameter in network.parameters()), torch.device("cpu"))
+
+
+def predictions_in(result: Any) -> Tensor:
+    """The tensor in a network's result that holds its predictions."""
     while not isinstance(result, Tensor):
         if hasattr(result, "logits"):
             result = result.logits
@@ -92,11 +98,6 @@ def scores(result: Any, samples: int) -> Tensor:
                 f"`network` returns a {type(result).__name__}, not a tensor, a tuple that starts "
                 "with one, or something with logits."
             )
-    if result.ndim == 2 and len(result) == samples:
-        return result
-    sizes = [size for size in result.shape if size != 1]
-    if len(sizes) <= 1 if samples == 1 else sizes[:1] == [samples] and len(sizes) <= 2:
-        return result.reshape(samples, -1)
     return result
 
 

@@ -7,7 +7,6 @@ from torch import nn
 
 from airfl_lightning.core import limits
 from airfl_lightning.core.errors import InputError, check_count
-from airfl_lightning.core.seeding import seeded_torch as seeded_torch
 
 
 def linear(input_shape: tuple[int, ...], num_outputs: int, zero_init: bool = False) -> nn.Module:

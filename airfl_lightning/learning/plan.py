@@ -6,7 +6,8 @@ The choice never rests on timing, so a run repeats bit for bit.
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager, nullcontext
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Literal
 
 import torch
 from torch import Tensor, nn
@@ -14,9 +15,17 @@ from torch.autograd.graph import disable_saved_tensors_hooks
 
 from airfl_lightning.core.errors import InputError
 from airfl_lightning.core.memory import ran_out_of_memory
-from airfl_lightning.core.seeding import seeded_torch
-from airfl_lightning.learning.modules import may_write_to_inputs
-from airfl_lightning.learning.replicas import NO_CHECKPOINTS, Execution, Replicas, State, select
+from airfl_lightning.core.seeding import seeded_globals, seeded_torch
+from airfl_lightning.data.parts import Inputs, each, tensors_of
+from airfl_lightning.learning.calls import Arguments, Call
+from airfl_lightning.learning.modules import State, device_of, may_write_to_inputs
+from airfl_lightning.learning.replicas import NO_CHECKPOINTS, Execution, Replicas, select
+from airfl_lightning.learning.trials import (
+    Trial,
+    draws_outside_torch,
+    first_line,
+    looks_at_autograd,
+)
 
 _MEBIBYTE = 2**20
 _COPIED_BYTES = 2**25
@@ -27,11 +36,15 @@ class ExecutionPlan:
     """The path to take, and the bytes of activations that one sample costs one replica.
 
     `copied_bytes` is the size of a sample if the network must get copies, and otherwise 0.
+    `loops_for_hooks` is set if only the network's hooks keep it from a faster path.
     """
 
     execution: Execution
     bytes_per_sample: int
     copied_bytes: int = 0
+    call: Call = Call()  # noqa: RUF009 (it is frozen)
+    draws_outside_torch: bool = False
+    loops_for_hooks: bool = False
 
     def group_size(self, replicas: Replicas, samples: int) -> int:
         """How many replicas to run at once on `samples` samples each."""
@@ -50,9 +63,16 @@ class ExecutionPlan:
         """Weights that the network is free to write to, if it might: only the loop allows that."""
         return {n: w.clone() for n, w in weights.items()} if self.execution == "loop" else weights
 
-    def handed_over(self, inputs: Tensor) -> Tensor:
-        """Inputs that the network is free to write to, if it might."""
-        return inputs.clone() if self.copied_bytes else inputs
+    def handed_over(self, inputs: Inputs) -> Arguments:
+        """The network's arguments, which it is free to write to if it might."""
+        return self.call.arguments(inputs, copy=bool(self.copied_bytes))
+
+    @contextmanager
+    def seeded(self, seed: int, device: torch.device) -> Iterator[None]:
+        """Seed the generators that the network draws from."""
+        others = seeded_globals(seed) if self.draws_outside_torch else nullcontext()
+        with others, seeded_torch(seed, device):
+            yield
 
 
 def workspace_bytes(replicas: Replicas) -> int:
@@ -64,67 +84,66 @@ def workspace_bytes(replicas: Replicas) -> int:
     return 14 * _MEBIBYTE if held < _MEBIBYTE else min(max(5 * _MEBIBYTE, held), 14 * _MEBIBYTE)
 
 
-def plan_execution(
-    network: nn.Module, samples: Tensor, num_outputs: int, wanted: Execution | None
-) -> ExecutionPlan:
-    """Check that the network fits the data, and find the fastest path that it supports.
+def plan_execution(trial: Trial, wanted: Execution | Literal["auto"]) -> ExecutionPlan:
+    """Find the fastest path that the network supports on its device.
 
     `vmap` is told to refuse random layers. They take the loop, where each node has its own seed,
     so that the draws do not depend on how nodes are grouped or sharded.
     """
-    with seeded_torch(0):
-        bytes_per_sample = _measure(network, samples, num_outputs)
-        copied_bytes = samples[0].nbytes if may_write_to_inputs(network) else 0
-        paths: list[Execution] = ["batched", "vmap"]
-        if any(type(layer) is nn.Conv2d for layer in network.modules()):
-            paths.insert(0, "grouped")
-        for execution in [wanted] if wanted else paths:
-            if execution == "loop":
-                break
-            try:
-                _try_path(network, samples, execution)
-            except Exception as error:  # Layers without a batching rule fail in many ways.
-                if ran_out_of_memory(error):
-                    raise
-                if wanted:
-                    raise InputError(
-                        f"`execution` {wanted} cannot run this network; use auto or loop. "
-                        f"{_first_line(error)}"
-                    ) from error
-            else:
-                return ExecutionPlan(execution, bytes_per_sample, copied_bytes)
-        with blaming(_fails_on(samples)):
-            _try_path(network, samples, "loop")
-    return ExecutionPlan("loop", bytes_per_sample, copied_bytes)
+    network = trial.network
+    copied_bytes = sample_bytes(trial.samples) if may_write_to_inputs(network) else 0
+    loop = ExecutionPlan(
+        "loop", _measure(trial), copied_bytes, trial.call, draws_outside_torch(trial)
+    )
+    paths: list[Execution] = ["batched", "vmap"]
+    # Its layout is for a CPU's kernels, and cuDNN's BatchNorm cannot take it under vmap.
+    if device_of(network).type == "cpu" and any(type(m) is nn.Conv2d for m in network.modules()):
+        paths.insert(0, "grouped")
+    for execution in paths if wanted == "auto" else [wanted]:
+        if execution == "loop":
+            break
+        obstacle = _obstacle(trial, loop, execution)
+        if not obstacle and looks_at_autograd(trial):
+            obstacle = "Its backward hooks, or its tests of requires_grad, would be skipped."
+            loop = replace(loop, loops_for_hooks=True)
+        if not obstacle:
+            return replace(loop, execution=execution)
+        if wanted != "auto":
+            raise InputError(
+                f"`execution` {wanted} cannot run this network; use auto or loop. {obstacle}"
+            )
+    with trial.running():
+        _try_path(trial, "loop")
+    return loop
 
 
-def trial_outputs(
-    network: nn.Module, samples: Tensor, failure: str = "", training: bool = True
-) -> Tensor:
-    """What a replica gives, with its graph. `failure` opens the message if it fails."""
-    one = Replicas(network, 1).train(training)
-    with blaming(failure or _fails_on(samples)), seeded_torch(0), torch.enable_grad():
-        outputs: Tensor = one(one.weights, one.statistics, samples.clone(), True, "loop")[0]
-    return outputs
+def sample_bytes(inputs: Inputs) -> int:
+    """The size of one sample."""
+    return sum(tensor[0].nbytes for tensor in tensors_of(inputs))
 
 
-@contextmanager
-def blaming(failure: str) -> Iterator[None]:
-    """Report any error of the user's network after this sentence."""
+def _obstacle(trial: Trial, loop: ExecutionPlan, execution: Execution) -> str:
+    """Why the network cannot run under `vmap` in this way, if it cannot."""
+    if loop.draws_outside_torch:
+        return "The nodes of a group would share its draws from NumPy or Python."
+    if any(getattr(layer, "padding_idx", None) is not None for layer in trial.network.modules()):
+        return "vmap keeps the gradient off an embedding's padding for one node only."
     try:
-        yield
-    except InputError:
-        raise
-    except Exception as error:
+        with seeded_torch(0, device_of(trial.network)):
+            _try_path(trial, execution)
+    except Exception as error:  # Layers without a batching rule fail in many ways.
         if ran_out_of_memory(error):
             raise
-        raise InputError(f"{failure} {_first_line(error)}") from error
+        return first_line(error)
+    return ""
 
 
-def _measure(network: nn.Module, samples: Tensor, num_outputs: int) -> int:
-    one, inputs = Replicas(network, 1).train(), samples.clone()
+def _measure(trial: Trial) -> int:
+    """The bytes of activations for one sample."""
+    network, one, inputs = trial.network, Replicas(trial.network, 1).train(), trial.arguments()
     weights = {name: w.requires_grad_() for name, w in select(one.weights, slice(1)).items()}
-    held = {t.untyped_storage().data_ptr() for t in (inputs, *one.parameters(), *one.buffers())}
+    given = (*tensors_of(inputs), *one.parameters(), *one.buffers())
+    held = {tensor.untyped_storage().data_ptr() for tensor in given}
     saved: dict[int, int] = {}
 
     def count(tensor: Tensor) -> Tensor:
@@ -137,17 +156,8 @@ def _measure(network: nn.Module, samples: Tensor, num_outputs: int) -> int:
     # A gradient that reaches these has gone round the replica's own weights.
     bypassed = [(n, p.requires_grad_()) for n, p in one.template.named_parameters() if n in weights]
     bypassed += [(n, p) for n, p in network.named_parameters() if n in weights]
-    with (
-        blaming(_fails_on(samples)),
-        torch.enable_grad(),
-        torch.autograd.graph.saved_tensors_hooks(count, lambda t: t),
-    ):
+    with trial.running(), torch.autograd.graph.saved_tensors_hooks(count, lambda t: t):
         outputs = one(weights, one.statistics, inputs, True, "loop")[0]
-    if outputs.shape != (len(samples), num_outputs):
-        raise InputError(
-            f"`network` gives outputs of shape {list(outputs.shape)} for "
-            f"{len(samples)} samples, but the data needs {[len(samples), num_outputs]}."
-        )
     leaves = _leaves(outputs)
     for name in (name for name, parameter in bypassed if id(parameter) in leaves):
         raise InputError(
@@ -155,7 +165,7 @@ def _measure(network: nn.Module, samples: Tensor, num_outputs: int) -> int:
             "each have their own. Reach it through self, in a method."
         )
     # The backward pass and the loss need about as much again.
-    return (2 * sum(saved.values()) + 4 * outputs.nbytes) // len(samples)
+    return (2 * sum(saved.values()) + 4 * outputs.nbytes) // trial.count
 
 
 def _leaves(outputs: Tensor) -> set[int]:
@@ -167,14 +177,10 @@ def _leaves(outputs: Tensor) -> set[int]:
     return {id(step.variable) for step in seen if hasattr(step, "variable")}
 
 
-def _try_path(network: nn.Module, samples: Tensor, execution: Execution) -> None:
+def _try_path(trial: Trial, execution: Execution) -> None:
     """Do all that a run will: train and test, twice, in a group and alone, and copy a replica."""
     counts = (1,) if execution == "loop" else (2, 1)
-    if execution != "loop" and any(
-        getattr(layer, "padding_idx", None) is not None for layer in network.modules()
-    ):
-        raise ValueError("vmap keeps the gradient off an embedding's padding for one node only.")
-    replicas = Replicas(network, counts[0])
+    replicas = Replicas(trial.network, counts[0])
     versions = [weight._version for weight in replicas.stacked]
     # Also when alone: some networks checkpoint only outside vmap, and would differ by group.
     unhooked = nullcontext() if execution == "loop" else disable_saved_tensors_hooks(NO_CHECKPOINTS)
@@ -185,24 +191,14 @@ def _try_path(network: nn.Module, samples: Tensor, execution: Execution) -> None
                 select(state, slice(count)) for state in (replicas.weights, replicas.statistics)
             )
             leaves = {name: weight.requires_grad_() for name, weight in weights.items()}
-            inputs = torch.stack([samples] * count)
+            inputs = each(lambda t, count=count: torch.stack([t] * count), trial.arguments())  # type: ignore[misc]
             with (
                 torch.enable_grad(),
                 replicas.train().running(leaves, statistics, inputs, False, execution) as outputs,
             ):
                 outputs.sum().backward()
             with torch.no_grad():
-                tested = replicas.eval()(weights, statistics, samples.clone(), True, execution)
-            if tested.shape != outputs.shape:
-                raise ValueError(f"its outputs have shape {list(tested.shape[1:])} in testing")
+                replicas.eval()(weights, statistics, trial.arguments(), True, execution)
     if execution != "loop" and versions != [weight._version for weight in replicas.stacked]:
         raise ValueError("it writes to its own parameters.")
     replicas.extract(0)
-
-
-def _fails_on(samples: Tensor) -> str:
-    return f"`network` fails on a batch of shape {list(samples.shape)}."
-
-
-def _first_line(error: Exception) -> str:
-    return f"{type(error).__name__}: {str(error).strip().partition(chr(10))[0]}"

@@ -10,10 +10,11 @@ from torch.autograd.graph import disable_saved_tensors_hooks
 from torch.func import vmap
 
 from airfl_lightning.core.errors import InputError
+from airfl_lightning.data.parts import each
+from airfl_lightning.learning.calls import Arguments
 from airfl_lightning.learning.conv_path import fast_convolutions
 from airfl_lightning.learning.linear_path import fast_linear_layers
-from airfl_lightning.learning.modules import State as State
-from airfl_lightning.learning.modules import copy_module, holding, scores
+from airfl_lightning.learning.modules import State, copy_module, holding, predictions_in
 
 Execution = Literal["grouped", "batched", "vmap", "loop"]
 NO_CHECKPOINTS = "Checkpointed layers cannot run under vmap."
@@ -30,11 +31,17 @@ class Replicas(nn.Module):
         for name, parameter in trainable.items():
             if parameter.is_complex():
                 raise InputError(f"`network` has a complex {name}. Keep its two parts as reals.")
-            if parameter._backward_hooks:
+            if parameter._post_accumulate_grad_hooks:
                 raise InputError(
-                    f"`network` has a hook on the gradient of {name}, which its replicas would "
-                    "lack. Mask or scale the parameter in forward instead."
+                    f"`network` has a hook that runs once {name} has its gradient, which its "
+                    "replicas would lack. Use `register_hook`, or a Lightning callback."
                 )
+        #: The hooks on the original's parameters, which copies of a tensor do not keep.
+        self.gradient_hooks = {
+            name: list(p._backward_hooks.values())
+            for name, p in trainable.items()
+            if p._backward_hooks
+        }
         self.count = count
         self._parameter_names = list(trainable)
         self._buffer_names = [name for name, _ in network.named_buffers()]
@@ -88,18 +95,28 @@ class Replicas(nn.Module):
         return network.eval()
 
     def forward(
-        self, weights: State, statistics: State, inputs: Tensor, shared: bool, execution: Execution
+        self,
+        weights: State,
+        statistics: State,
+        inputs: Arguments,
+        shared: bool,
+        execution: Execution,
     ) -> Tensor:
         """Outputs `[g, n, ...]` of g replicas, whose `statistics` are updated in place.
 
-        `inputs` is `[g, n, ...]`, or `[n, ...]` if `shared`. The loop takes one replica at a time.
+        `inputs` are `[g, n, ...]`, or `[n, ...]` if `shared`. The loop takes one replica at a time.
         """
         with self.running(weights, statistics, inputs, shared, execution) as outputs:
             return outputs
 
     @contextmanager
     def running(
-        self, weights: State, statistics: State, inputs: Tensor, shared: bool, execution: Execution
+        self,
+        weights: State,
+        statistics: State,
+        inputs: Arguments,
+        shared: bool,
+        execution: Execution,
     ) -> Iterator[Tensor]:
         """As `forward`. A backward pass belongs inside, since it may run layers again."""
         state = weights | statistics
@@ -113,17 +130,17 @@ class Replicas(nn.Module):
                     outputs = vmap(self._call, in_dims=(0, None if shared else 0))(state, inputs)
                 yield outputs
             else:
-                batch = inputs if shared else inputs[0]
+                batch = inputs if shared else each(lambda tensor: tensor[0], inputs)
                 own = {name: tensor[0] for name, tensor in state.items()}
                 with holding(self.template, own):
-                    yield scores(self.template(batch), len(batch))[None]
+                    yield predictions_in(batch.given_to(self.template))[None]
                 for name, tensor in state.items():
                     if own[name].data_ptr() != tensor.data_ptr():  # Its `.data` was replaced.
                         tensor.data.copy_(own[name].detach())
 
-    def _call(self, state: State, inputs: Tensor) -> Tensor:
+    def _call(self, state: State, inputs: Arguments) -> Tensor:
         with holding(self.template, state):
-            return scores(self.template(inputs), len(inputs))
+            return predictions_in(inputs.given_to(self.template))
 
 
 def select(state: dict[str, nn.Parameter] | State, rows: slice) -> State:

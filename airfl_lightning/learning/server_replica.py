@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 from torch.optim import Optimizer
 
-from airfl_lightning.learning.matrix import split_like
+from airfl_lightning.learning.matrix import give_gradients
 
 
 class ServerReplica:
@@ -32,8 +32,7 @@ class ServerReplica:
             self._optimizer.param_groups, self._node_optimizer.param_groups, strict=True
         ):
             own.update({key: value for key, value in nodes.items() if key != "params"})
-        for stacked, part in zip(parameters, split_like(estimate[None], parameters), strict=True):
-            self._own[stacked].grad = part
+        give_gradients([self._own[stacked] for stacked in parameters], estimate[None])
         self._optimizer.step()
         self._optimizer.zero_grad()
 

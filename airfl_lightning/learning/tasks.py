@@ -12,50 +12,61 @@ from torchmetrics.functional import classification, regression
 
 from airfl_lightning.core.errors import InputError
 from airfl_lightning.core.memory import ran_out_of_memory
-from airfl_lightning.data import DataSummary
-from airfl_lightning.learning.losses import sample_losses
+from airfl_lightning.data.targets import IGNORED
 
-Kind = Literal["multiclass", "binary", "multilabel", "regression"]
+Kind = Literal["multiclass", "binary", "multilabel", "regression", "own"]
 
 
 @dataclass(frozen=True)
 class Task:
-    """Methods take the outputs `[g, n, width]` of g replicas, and give `[g]` figures.
+    """Methods take the outputs and targets `[g, n, ...]` of g replicas, and give `[g]` figures.
 
     Attributes:
-        kind: Binary is two classes told apart by one output.
+        kind: Binary is two classes told apart by one output. Own is for outputs that only
+            `own_loss` can read, which have no metrics.
         own_loss: The user's `loss(outputs, targets)` of one node's batch.
-        has_sigmoid: Whether binary or multi-label outputs are probabilities, not logits.
-        adds_sigmoid_in_testing: Whether they are so in evaluation mode only.
+        output_shape: One sample's outputs, or None if they have no leading axis of samples.
+        target_shape: One sample's targets as `own_loss` gets them, or None for a flat row.
+        class_axis: Whether a sample's classes come first (0) or last (-1) beside its positions.
+        gives_probabilities: Whether the network ends in a sigmoid or softmax in training.
+        gives_probabilities_in_testing: The same in evaluation mode.
+        is_cast: Whether they come in half precision, or are a sigmoid's in another dtype.
     """
 
     kind: Kind
     own_loss: Callable[..., Tensor] | None = None
-    has_sigmoid: bool = False
-    adds_sigmoid_in_testing: bool = False
-
-    @classmethod
-    def usual_for(cls, targets: Tensor) -> "Task":
-        """Classes for integers, and regression otherwise."""
-        return cls("regression" if targets.is_floating_point() else "multiclass")
-
-    @classmethod
-    def of(cls, data: DataSummary, outputs: Tensor, loss: Callable[..., Tensor] | None) -> "Task":
-        """The task of a network that gives these `outputs` in training."""
-        kind: Kind = "multilabel" if data.task == "multilabel" else "regression"
-        if data.task == "classification":
-            kind = "binary" if outputs.shape[-1] == 1 else "multiclass"
-        wants_sigmoid = isinstance(loss, nn.BCELoss) or loss is functional.binary_cross_entropy
-        return cls(kind, loss, wants_sigmoid or ends_in_sigmoid(outputs))
+    output_shape: tuple[int, ...] | None = (-1,)
+    target_shape: tuple[int, ...] | None = None
+    class_axis: int = -1
+    gives_probabilities: bool = False
+    gives_probabilities_in_testing: bool = False
+    is_cast: bool = False
 
     def in_testing(self) -> "Task":
         """The task of the network in evaluation mode."""
-        return replace(self, has_sigmoid=self.has_sigmoid or self.adds_sigmoid_in_testing)
+        return replace(self, gives_probabilities=self.gives_probabilities_in_testing)
+
+    def shaped(self, outputs: Tensor, samples: int) -> Tensor:
+        """The outputs as `[g, n, *output_shape]`, in single precision at least."""
+        outputs = outputs.to(torch.promote_types(outputs.dtype, torch.float32))
+        if self.output_shape is None:
+            return outputs
+        return outputs.reshape(len(outputs), samples, *self.output_shape)
+
+    def scores(self, outputs: Tensor, samples: int) -> Tensor:
+        """The outputs as `[g, m, width]`: a row for each sample, or for each of its positions."""
+        outputs = self.shaped(outputs, samples)
+        if self.kind != "multiclass" or outputs.ndim == 3:
+            return outputs.reshape(len(outputs), samples, -1)
+        outputs = outputs.squeeze(tuple(range(2, outputs.ndim)))
+        return outputs.movedim(2 if self.class_axis == 0 else -1, -1).flatten(1, -2)
 
     def node_losses(self, outputs: Tensor, targets: Tensor) -> Tensor:
-        """Each replica's loss on its own batch of `targets`, `[g, n, ...]`."""
+        """Each replica's loss on its own batch."""
         if self.own_loss is None:
-            return self.sample_losses(outputs, targets).mean(dim=1)
+            losses = self.row_losses(self.scores(outputs, targets.shape[1]), targets)
+            return losses.sum(dim=1) / self.rows_counted(targets)
+        outputs = self.shaped(outputs, targets.shape[1])
         if isinstance(self.own_loss, nn.Module):  # It may hold the classes' weights.
             self.own_loss.to(outputs.device, outputs.dtype)
         elif isinstance(self.own_loss, partial):
@@ -64,37 +75,53 @@ class Task:
                 if isinstance(weights := keywords.get(name), Tensor):
                     keywords[name] = weights.to(outputs.device, outputs.dtype)
         if self.kind == "binary":
-            outputs, targets = outputs[..., 0], targets.to(outputs.dtype)
+            outputs = outputs[..., 0]
+        if self.kind == "binary" or targets.is_floating_point():
+            targets = targets.to(outputs.dtype)
+        if self.target_shape is not None:
+            targets = targets.reshape(*targets.shape[:2], *self.target_shape)
         pairs = zip(outputs.unbind(), targets, strict=True)
         return torch.stack([called("loss", self.own_loss, o.clone(), t.clone()) for o, t in pairs])
 
-    def sample_losses(self, outputs: Tensor, targets: Tensor) -> Tensor:
-        """The built-in loss of each sample, `[g, n]`."""
-        if self.kind in ("multiclass", "regression"):
-            return sample_losses(outputs, targets)
-        wanted = targets.reshape(outputs.shape).to(outputs.dtype)
-        if not self.has_sigmoid:
-            losses = functional.binary_cross_entropy_with_logits(outputs, wanted, reduction="none")
+    def row_losses(self, scores: Tensor, targets: Tensor) -> Tensor:
+        """The built-in loss of each row of `scores`, `[g, m]`."""
+        if self.kind == "regression":
+            return (scores - targets).square().sum(dim=2) / 2
+        if self.kind == "multiclass" and self.gives_probabilities:
+            logarithms = scores.clamp(min=torch.finfo(scores.dtype).tiny).log()
+            return functional.nll_loss(logarithms.mT, targets.flatten(1), reduction="none")
+        if self.kind == "multiclass":
+            return functional.cross_entropy(scores.mT, targets.flatten(1), reduction="none")
+        wanted = targets.reshape(scores.shape).to(scores.dtype)
+        if not self.gives_probabilities:
+            losses = functional.binary_cross_entropy_with_logits(scores, wanted, reduction="none")
         else:  # Torch raises on NaN here, which is ours to report as divergence.
-            losses = functional.binary_cross_entropy(outputs.nan_to_num(), wanted, reduction="none")
-            losses = losses + 0 * outputs
+            losses = functional.binary_cross_entropy(scores.nan_to_num(), wanted, reduction="none")
+            losses = losses + 0 * scores
         return losses.mean(dim=2)
 
-    def predictions(self, outputs: Tensor) -> Tensor:
-        """What `metrics` needs of some outputs, with samples on the second axis."""
+    def rows_counted(self, targets: Tensor) -> Tensor | int:
+        """What each replica's sum over rows is divided by: ignored positions do not count."""
+        if self.kind != "multiclass" or targets.ndim == 2:
+            return targets.shape[1]
+        return (targets != IGNORED).sum(dim=(1, 2)).clamp(min=1)
+
+    def predictions(self, scores: Tensor) -> Tensor:
+        """What `metrics` needs of some scores, with their rows on the second axis."""
         if self.kind == "multiclass":
-            return _first_largest(outputs.mT)
+            return _first_largest(scores.mT)
         if self.kind == "regression":
-            return outputs
+            return scores
         # torchmetrics would take logits that all happen to lie in [0, 1] for probabilities.
-        return outputs > (0.5 if self.has_sigmoid else 0)
+        return scores > (0.5 if self.gives_probabilities else 0)
 
     def metrics(self, predictions: Tensor, targets: Tensor) -> dict[str, Tensor]:
         """The figures besides the loss, for each replica's own `targets` `[g, n, ...]`."""
         if self.kind == "regression":
             return _regression_metrics(predictions.double(), targets.double())
         if self.kind == "multiclass":  # torchmetrics would take a call for each replica.
-            return {"accuracy": (predictions == targets).sum(dim=1).double() / targets.shape[1]}
+            right = (predictions == targets.flatten(1)).sum(dim=1)
+            return {"accuracy": right.double() / self.rows_counted(targets)}
         # Micro averages over labels are the binary figures over all entries.
         found = predictions.flatten(1).int()
         wanted = targets.flatten(1).int()
@@ -142,21 +169,3 @@ def _regression_metrics(predictions: Tensor, targets: Tensor) -> dict[str, Tenso
 def _in_whole_samples(accuracies: Tensor, count: int) -> Tensor:
     """So that single precision leaves no digits that mean nothing."""
     return (accuracies.double() * count).round() / count
-
-
-def ends_in_sigmoid(outputs: Tensor) -> bool:
-    """Whether a sigmoid made these outputs, going by their autograd graph."""
-    reshaping = (
-        "View",
-        "Reshape",
-        "UnsafeView",
-        "Squeeze",
-        "Unsqueeze",
-        "Select",
-        "Slice",
-        "Alias",
-    )
-    step = outputs.grad_fn
-    while step is not None and step.name().startswith((*reshaping, "Clamp", "Clone")):
-        step = step.next_functions[0][0]
-    return step is not None and step.name().startswith("Sigmoid")

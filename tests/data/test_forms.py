@@ -146,7 +146,7 @@ def test_tasks(targets, task, expected):
         (PAIRS, {"input_kind": "ids"}, "needs whole numbers"),
         ((100 * Y - 1, Y), {"input_kind": "pixels"}, "from 0 to 255"),
         ((X, X), {"task": "classification"}, "needs whole numbers"),
-        ((X, np.c_[Y, 2 * Y]), {}, "neither one class number"),
+        ((X, np.c_[Y, -2 * Y]), {}, "For regression, say so"),
         (([PAIRS, []], PAIRS), {}, "user 1 is empty"),
         (PAIRS, {"num_nodes": 10**9}, "limit"),
     ],

@@ -7,6 +7,7 @@ import torch
 from torch import nn
 
 from airfl_lightning.core.seeding import seeded_torch
+from airfl_lightning.learning.calls import Arguments
 from airfl_lightning.learning.replicas import Replicas
 
 
@@ -43,7 +44,7 @@ def test_any_geometry_gives_the_plain_outputs_and_gradients(shared):
                 weight.data.normal_()
             images = torch.randn(3, 2, 2, 19 + seed % 3, 24 + seed % 4, dtype=torch.float64)
         given = images[1] if shared else images
-        outputs = replicas(dict(replicas.weights), {}, given, shared, "grouped")
+        outputs = replicas(dict(replicas.weights), {}, Arguments((given,), {}), shared, "grouped")
         outputs.square().sum().backward()
         plain = replicas.extract(1)
         (wanted := plain(images[1])).square().sum().backward()

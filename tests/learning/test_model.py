@@ -12,16 +12,19 @@ from torch.nn.functional import cross_entropy
 from airfl_lightning.aggregation import AirComp, ErrorFree
 from airfl_lightning.core.errors import InputError
 from airfl_lightning.core.precision import float32_products
+from airfl_lightning.core.seeding import seeded_torch
 from airfl_lightning.core.sharding import NodeShard
 from airfl_lightning.data import DirichletPartition, FederatedData
 from airfl_lightning.learning import AirCompCallback, FederatedModel, Recipe, ReplicaTester
 from airfl_lightning.learning.evaluation import drift, evaluate
-from airfl_lightning.learning.gradients import clip_per_node_, local_gradients
-from airfl_lightning.learning.networks import NETWORKS, seeded_torch
+from airfl_lightning.learning.gradients import clip_per_node_, take_local_steps
+from airfl_lightning.learning.networks import NETWORKS
 from airfl_lightning.learning.replicas import Replicas
+from airfl_lightning.learning.tasks import Task
 from airfl_lightning.wireless import Radio
 
 K = 4
+CLASSES = Task("multiclass")
 
 
 class Awkward(nn.Module):
@@ -217,7 +220,7 @@ def test_single_precision_testing_matches_the_plain_loop(name, nodes, tiny_npz, 
         for weight in replicas.stacked:
             weight.normal_()
     inputs, targets = (shards := data.shards(range(1))).test_inputs, shards.test_targets
-    results = evaluate(replicas, inputs, targets, FederatedModel(make(name), data).plan, 0)
+    results = evaluate(replicas, inputs, targets, FederatedModel(make(name), data).plan, 0, CLASSES)
     for k in range(nodes):
         outputs = replicas.extract(k)(inputs).detach()
         loss = cross_entropy(outputs, targets).item()
@@ -232,7 +235,9 @@ def test_dropout_masks_belong_to_the_node_and_round(tiny_npz):
 
     def masks(nodes, round):
         replicas = Replicas(network, len(nodes))
-        gradients, _ = local_gradients(replicas, data.shards(nodes), plan, seed=0, round=round)
+        gradients, _ = take_local_steps(
+            replicas, data.shards(nodes), plan, CLASSES, seed=0, round=round
+        )
         return gradients["2.weight"][:, 0] == 0
 
     before = torch.get_rng_state()
@@ -248,7 +253,7 @@ def test_networks_that_do_not_fit_are_refused(tiny_npz):
     with pytest.raises(InputError, match=r"fails on a batch of shape \[2, 1, 8, 8\]"):
         FederatedModel(nn.Linear(5, 3), data)
     with pytest.raises(InputError, match=r"the data needs \[2, 3\]"):
-        FederatedModel(NETWORKS["linear"]((1, 8, 8), 10), data)
+        FederatedModel(NETWORKS["linear"]((1, 8, 8), 2), data)
     with pytest.raises(InputError, match="`execution` vmap cannot"):
         FederatedModel(Recurrent(), data, Recipe(execution="vmap"))
 
@@ -259,9 +264,11 @@ def test_learning_makes_no_tensor_on_another_device(name, tiny_npz, one_device):
     plan = FederatedModel(make(name), data).plan
     replicas, shards = Replicas(make(name), K).to("meta"), data.shards(range(K), "meta")
     with one_device("meta"):
-        gradients, losses = local_gradients(replicas, shards, plan, seed=0, round=1, local_steps=2)
+        gradients, losses = take_local_steps(
+            replicas, shards, plan, CLASSES, seed=0, round=1, local_steps=2
+        )
         clip_per_node_(gradients, 1.0)
-        tested = evaluate(replicas, shards.test_inputs, shards.test_targets, plan, 0)
+        tested = evaluate(replicas, shards.test_inputs, shards.test_targets, plan, 0, CLASSES)
         results = [*gradients.values(), losses, *tested.values(), drift(replicas, NodeShard(K))]
     assert {result.device.type for result in results} == {"meta"}
 

@@ -12,6 +12,7 @@ from airfl_lightning.core.seeding import seeded_torch
 from airfl_lightning.learning.evaluation import choose_test_samples, evaluate
 from airfl_lightning.learning.plan import ExecutionPlan
 from airfl_lightning.learning.replicas import Replicas
+from airfl_lightning.learning.tasks import Task
 from airfl_lightning.run import train
 
 INPUTS = torch.randn(30, 4, generator=torch.Generator().manual_seed(0))
@@ -24,7 +25,9 @@ def replicas_of(count):
 
 
 def check(replicas, execution, chosen=None):
-    found = evaluate(replicas, INPUTS, LABELS, ExecutionPlan(execution, 64), 0, chosen=chosen)
+    found = evaluate(
+        replicas, INPUTS, LABELS, ExecutionPlan(execution, 64), 0, Task("multiclass"), chosen
+    )
     for k in range(replicas.count):
         rows = slice(None) if chosen is None else chosen[k]
         outputs, labels = replicas.extract(k)(INPUTS[rows]).detach(), LABELS[rows]

@@ -15,7 +15,7 @@ from airfl_lightning.core.errors import InputError
 from airfl_lightning.core.seeding import seeded_torch
 from airfl_lightning.data import DirichletPartition
 from airfl_lightning.learning import NETWORKS, FederatedModel
-from airfl_lightning.learning.gradients import local_gradients
+from airfl_lightning.learning.gradients import take_local_steps
 from airfl_lightning.learning.replicas import Replicas
 
 pytestmark = pytest.mark.filterwarnings("ignore::FutureWarning", "ignore:None of the inputs")
@@ -192,8 +192,10 @@ def test_torchvision_models_give_the_plain_gradients(name, data_of):
         if isinstance(layer, nn.Dropout):
             layer.p = 0.0
     data = data_of(RNG.normal(size=(60, 3, 32, 32)), LABELS, num_nodes=2, batch_size=4)
-    plan, shards = FederatedModel(network, data).plan, data.shards(range(2), dtype=torch.float64)
-    gradients, _ = local_gradients(Replicas(network, 2), shards, plan, seed=0, round=1)
+    model, shards = FederatedModel(network, data), data.shards(range(2), dtype=torch.float64)
+    gradients, _ = take_local_steps(
+        Replicas(network, 2), shards, model.plan, model.task, seed=0, round=1
+    )
     (batch,) = shards.batches(1, 0)
     cross_entropy(logits(network(batch.inputs[1])), batch.targets[1]).backward()
     expected = {name: p.grad for name, p in network.named_parameters() if p.grad is not None}
@@ -266,7 +268,7 @@ def listing():
 
 def hooked():
     net = Net(Net.plain)
-    net.last.bias.register_hook(torch.zeros_like)
+    net.last.bias.register_hook(lambda gradient: gradient + net.last.bias.data)
     return net
 
 
