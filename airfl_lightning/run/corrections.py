@@ -68,6 +68,35 @@ CORRECTIONS: list[Correction] = [
         "inputs were scaled by figures of all nodes' data, which epsilon did not cover",
         lambda run: run.data.withholds_scaling,
     ),
+    Correction(
+        "inputs of several parts",
+        "the network got one tensor, without masks or other keys",
+        lambda run: run.data.layout is not None and run.data.layout.kind == "several",
+    ),
+    Correction(
+        "backward hooks",
+        "they did not fire under vmap",
+        lambda run: run.model.plan.loops_for_hooks,
+    ),
+    Correction(
+        "networks that end in a softmax",
+        "the loss applied a second one",
+        lambda run: (
+            (task := run.model.task).kind == "multiclass"
+            and task.own_loss is None
+            and (task.gives_probabilities or task.gives_probabilities_in_testing)
+        ),
+    ),
+    Correction(
+        "outputs in another precision",
+        "they were scored in half precision, or a sigmoid before the cast was missed",
+        lambda run: run.model.task.is_cast,
+    ),
+    Correction(
+        "networks that draw from NumPy or Python",
+        "their draws were unseeded, and shared by a group of nodes",
+        lambda run: run.model.plan.draws_outside_torch,
+    ),
 ]
 REVISION = len(CORRECTIONS)
 
