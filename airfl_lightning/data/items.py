@@ -151,7 +151,9 @@ def to_array(value: Any) -> NDArray:
         value = value.float() if value.dtype == torch.bfloat16 else value
         return value.numpy(force=True).copy()
     if hasattr(value, "getbands"):  # A PIL image, whose channels are known to come last.
-        pixels = np.array(value.convert("RGB") if value.mode == "P" else value)
+        if value.mode == "P":
+            value = value.convert("RGBA" if value.has_transparency_data else "RGB")
+        pixels = np.array(value)
         return np.atleast_3d(pixels).transpose(2, 0, 1)
     return np.array(value)
 

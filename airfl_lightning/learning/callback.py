@@ -10,7 +10,8 @@ from torch.optim import Optimizer
 from airfl_lightning.aggregation import Aggregate, Aggregator, AirComp
 from airfl_lightning.core.errors import InputError, SimulationError, check_count
 from airfl_lightning.core.sharding import NodeShard
-from airfl_lightning.learning.guards import check_optimizers, check_trainer
+from airfl_lightning.core.tensors import to_numpy
+from airfl_lightning.learning.guards import check_optimizers, check_trainer, is_plain_sgd
 from airfl_lightning.learning.matrix import give_gradients, take_gradients
 from airfl_lightning.learning.reporting import publish
 from airfl_lightning.learning.server_replica import ServerReplica
@@ -40,7 +41,8 @@ class AirCompCallback(Callback):
         self.aggregator = aggregator or AirComp()
         if resync_every is not None:
             check_count("resync_every", resync_every)
-            self.aggregator.check_resynchronisation()
+            # The optimizer is not known yet, so this refuses only what none would allow.
+            self.aggregator.check_resynchronisation(plain_sgd=False)
         self.num_nodes = num_nodes
         self.node_weights = node_weights
         self.resync_every = resync_every
@@ -70,13 +72,19 @@ class AirCompCallback(Callback):
                 )
         if trainer.global_step == 0:
             self._totals = dict.fromkeys(self._totals, 0.0)
-        if self.resync_every is not None and (self._server is None or trainer.global_step == 0):
+        plain_sgd = is_plain_sgd(trainer.optimizers[0])
+        if self.resync_every is not None:
+            self.aggregator.check_resynchronisation(plain_sgd)
+        # Such a downlink works out where plain SGD would take the nodes, not where they are.
+        self._measures_tracking = self.aggregator.follows_server and not plain_sgd
+        needs_server = self.resync_every is not None or self._measures_tracking
+        if needs_server and (self._server is None or trainer.global_step == 0):
             self._server = ServerReplica(trainer.optimizers[0])
         if self._server is not None and self._saved_server is not None:
             self._server.load_state_dict(self._saved_server)
             self._saved_server = None
         state = self.aggregator.run_state
-        state.needs_server_estimate = self.resync_every is not None
+        state.needs_server_estimate = needs_server
         if self._saved_ranks is not None:
             state.load(self.aggregator, self._saved_ranks, self._shard, pl_module.device)
             self._saved_ranks = None
@@ -116,6 +124,11 @@ class AirCompCallback(Callback):
             cost = self.aggregator.resynchronise(bits, self._shard.num_nodes, round)
             metrics["channel_uses"] += cost.channel_uses
             metrics["energy"] += cost.energy
+        if self._server is not None and self._measures_tracking:
+            errors = per_node["tracking_error"] = to_numpy(
+                self._shard.gather(self._server.errors())
+            )
+            metrics["tracking_error"] = float(errors.mean())
         for name in self._totals.keys() & metrics.keys():
             self._totals[name] += metrics[name]
         totals = {f"total_{name}": v for name, v in self._totals.items() if name in metrics}

@@ -1,6 +1,7 @@
 """Refusing Trainer settings that would silently change what is simulated."""
 
 from pytorch_lightning import Trainer
+from torch.optim import SGD, Optimizer
 
 from airfl_lightning.core.errors import InputError
 from airfl_lightning.learning.packages import is_lightning
@@ -41,6 +42,15 @@ def check_trainer(trainer: Trainer) -> None:
     }
     for option in (option for option, is_broken in broken.items() if is_broken):
         raise InputError(f"This Trainer's {option} is refused: {CORRUPTING[option]}.")
+
+
+def is_plain_sgd(optimizer: Optimizer) -> bool:
+    """Whether a step moves every parameter by just -lr times its gradient, with one lr."""
+    groups, extras = optimizer.param_groups, ("momentum", "weight_decay", "maximize")
+    return isinstance(optimizer, SGD) and all(
+        group["lr"] == groups[0]["lr"] and not any(group[name] for name in extras)
+        for group in groups
+    )
 
 
 def check_optimizers(trainer: Trainer) -> None:

@@ -81,6 +81,11 @@ class Recipe:
             if getattr(self, f"{name}_args") and getattr(self, name) is None:
                 raise InputError(f"`{name}_args` would have no effect without `{name}`.")
 
+    @property
+    def is_plain_sgd(self) -> bool:
+        """Whether a node moves by just -lr times the gradient that it receives."""
+        return self.optimizer == "sgd" and not self.momentum
+
     def make_loss(self) -> Callable[..., torch.Tensor] | None:
         """The user's own loss, if there is one."""
         return None if self.loss is None else _function("loss", self.loss, self.loss_args)

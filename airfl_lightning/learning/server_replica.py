@@ -1,4 +1,4 @@
-"""The model that the server can really hold, for resynchronising the nodes."""
+"""The model that the server can really hold, for resynchronising and measuring the nodes."""
 
 from typing import Any
 
@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 from torch.optim import Optimizer
 
+from airfl_lightning.core.tensors import mean_square_distance
 from airfl_lightning.learning.matrix import give_gradients
 
 
@@ -35,6 +36,16 @@ class ServerReplica:
         give_gradients([self._own[stacked] for stacked in parameters], estimate[None])
         self._optimizer.step()
         self._optimizer.zero_grad()
+
+    @torch.no_grad()
+    def errors(self) -> Tensor:
+        """Each node's mean squared distance per entry from the server's model."""
+        pairs = [(nodes, own) for nodes, own in self._own.items() if nodes.requires_grad]
+        squares = [
+            own.numel() * mean_square_distance(nodes.reshape(len(nodes), -1), own.flatten())
+            for nodes, own in pairs
+        ]
+        return torch.stack(squares).sum(dim=0) / sum(own.numel() for _, own in pairs)
 
     @torch.no_grad()
     def overwrite_nodes(self) -> int:

@@ -97,6 +97,11 @@ CORRECTIONS: list[Correction] = [
         "their draws were unseeded, and shared by a group of nodes",
         lambda run: run.model.plan.draws_outside_torch,
     ),
+    Correction(
+        "tracking_error under momentum or Adam",
+        "it was the distance that plain SGD would have left",
+        lambda run: run.aircomp.aggregator.follows_server and not run.model.recipe.is_plain_sgd,
+    ),
 ]
 REVISION = len(CORRECTIONS)
 

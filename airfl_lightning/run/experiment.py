@@ -65,6 +65,8 @@ def _assemble(options: Options) -> Experiment:
     aggregator.check_ranks(layout.world_size)
     if aggregator.is_private:
         data.keep_private()
+    if settings.resync_every is not None:
+        aggregator.check_resynchronisation(recipe.is_plain_sgd)
     aircomp = AirCompCallback(aggregator, resync_every=settings.resync_every)
     if settings.export_channels:
         if not {"radio", "channel"} <= parts.keys():

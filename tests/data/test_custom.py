@@ -221,7 +221,8 @@ def test_a_stream_that_reuses_its_buffer():
         ([], "is empty"),
         ([([1.0], 0), ([1.0, 2.0], 1)], r"item 1 has shape \(2,\)"),
         ([([1.0], 0), (np.ones(1, np.uint8), 1)], "item 1 is uint8"),
-        ([(1, 2, 3)], "not an .input, target. pair"),
+        ([(1, 2, 3)], "which is the target"),
+        ([(1,)], "not an .input, target. pair"),
         (7, "not a Dataset"),
     ],
 )

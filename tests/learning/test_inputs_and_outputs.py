@@ -493,3 +493,23 @@ def test_a_rate_that_a_callback_sets_is_not_ignored():
 
     with pytest.raises(SimulationError, match="Use `schedule`"):
         fit(nn.Linear(4, 3), both_splits(pairs(X)), callbacks=[Halving()])
+
+
+def normalised_convolution():
+    return nn.Sequential(nn.Conv2d(2, 2, 3), nn.BatchNorm2d(2), nn.Flatten(), nn.Linear(6, 3))
+
+
+def test_only_a_cpu_is_offered_the_grouped_path(monkeypatch):
+    data = both_splits((MAPS, LABELS))
+    assert FederatedModel(normalised_convolution(), data).plan.execution == "grouped"
+    monkeypatch.setattr("airfl_lightning.learning.plan.device_of", lambda _: torch.device("meta"))
+    assert FederatedModel(normalised_convolution(), data).plan.execution == "batched"
+
+
+@pytest.mark.gpu
+@pytest.mark.parametrize("built_on", ["cpu", "cuda"])
+def test_a_network_is_planned_on_the_gpu_that_trains_it(built_on, tmp_path):
+    options = {"data.dataset": (MAPS, LABELS), "data.num_nodes": 3, "trainer.accelerator": "gpu"}
+    options["model.network"] = lambda: normalised_convolution().to(built_on)
+    summary = train(options, rounds=1, out=tmp_path / "run", quiet=True).summary
+    assert (summary["status"], summary["execution"]) == ("finished", "batched")
