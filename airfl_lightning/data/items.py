@@ -260,7 +260,8 @@ def _joined(origin: str, users: list[Samples]) -> Samples:
     parts = None
     if (offered := users[0].parts) is not None:
         rows = [row for user in users if user.parts is not None for row in user.parts]
-        parts = packed({key: _if_usable([row[key] for row in rows]) for key in offered.dtype.names})
+        names = offered.dtype.names or ()
+        parts = packed({name: _if_usable([row[name] for row in rows]) for name in names})
     return Samples(
         joined([user.inputs for user in users]),
         joined([user.targets for user in users]),

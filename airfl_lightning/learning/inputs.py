@@ -102,7 +102,7 @@ def _is_companion(key: str) -> bool:
 def _signature(network: nn.Module) -> inspect.Signature:
     if isinstance(network, torch.jit.ScriptModule):
         kind = inspect.Parameter.POSITIONAL_OR_KEYWORD
-        arguments = network.forward.schema.arguments[1:]
+        arguments = network.forward.schema.arguments[1:]  # type: ignore[attr-defined]
         return inspect.Signature([inspect.Parameter(a.name, kind, default=None) for a in arguments])
     return inspect.signature(network.forward)
 

@@ -55,8 +55,7 @@ class FederatedModel(LightningModule):
 
     def configure_model(self) -> None:
         """Make this rank's replicas only, now that the ranks, device and precision are known."""
-        trial, self._trial = self._trial, None
-        if trial is None:
+        if (trial := self._trial) is None:
             return
         trainer = self.trainer
         device, is_double = trainer.strategy.root_device, trainer.precision == "64-true"
@@ -66,6 +65,7 @@ class FederatedModel(LightningModule):
             self.plan = plan_execution(Trial(moved, trial.samples, call), self.recipe.execution)
         self.shard = NodeShard(self.num_nodes, trainer.global_rank, trainer.world_size)
         self.replicas = Replicas(trial.network, len(self.shard.nodes)).train()
+        self._trial = None
 
     def configure_optimizers(self) -> torch.optim.Optimizer:
         return self.recipe.make_optimizer(self.replicas.stacked)
