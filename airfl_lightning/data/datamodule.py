@@ -34,6 +34,9 @@ class FederatedData(PartitionedData, LightningDataModule):
             raise SimulationError("setup() needs a Trainer. Without one, call shards().")
         block = NodeShard(self.num_nodes, trainer.global_rank, trainer.world_size)
         dtype = torch.float64 if trainer.precision == "64-true" else torch.float32
+        aggregators = (getattr(c, "aggregator", None) for c in trainer.callbacks)  # type: ignore[attr-defined]
+        if any(getattr(aggregator, "is_private", False) for aggregator in aggregators):
+            self.keep_private()
         self.local_shards = None
         self.local_shards = self.shards(block.nodes, trainer.strategy.root_device, dtype)
         if block.world_size > 1:

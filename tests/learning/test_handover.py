@@ -7,7 +7,7 @@ import torch
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 from torch import nn
 
-from airfl_lightning.aggregation import AirComp, ErrorFree
+from airfl_lightning.aggregation import AirComp, ErrorFree, Private
 from airfl_lightning.core.errors import InputError
 from airfl_lightning.learning import AirCompCallback
 
@@ -98,3 +98,11 @@ def test_the_other_packages_harmful_settings_are_refused_by_name():
         trainer = other.Trainer(logger=False, **QUIET | options)
         with pytest.raises(InputError, match=cause):
             AirCompCallback().setup(trainer, bowls(other), "fit")
+
+
+def test_a_private_scheme_in_ones_own_trainer_gets_unscaled_inputs(data_of):
+    data = data_of(1000 * X, X.argmax(1))
+    callbacks = [AirCompCallback(Private())]
+    data.trainer = pytorch_lightning.Trainer(callbacks=callbacks, logger=False, **QUIET)
+    data.setup("fit")
+    np.testing.assert_allclose(data.local_shards.test_inputs, 1000 * X[45:], rtol=1e-6)
