@@ -36,7 +36,7 @@ def set_up_as_rank(data, monkeypatch, rank, answers):
     monkeypatch.setattr(NodeShard, "share", lambda _, value: answers.append(value) or answers)
     strategy = SimpleNamespace(root_device=torch.device("cpu"))
     data.trainer = SimpleNamespace(
-        global_rank=rank, world_size=3, precision="32-true", strategy=strategy
+        callbacks=[], global_rank=rank, world_size=3, precision="32-true", strategy=strategy
     )
     data.setup("fit")
 
