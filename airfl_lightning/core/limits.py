@@ -45,3 +45,13 @@ NETWORK_WIDTH = Limit(1_000_000, "units or channels in a layer")
 LOCAL_STEPS = Limit(1_000_000, "local steps in a round")
 ARRAY_BYTES = Limit(2**36, "bytes in an array")
 RANKS = Limit(1_024, "ranks on a machine")
+#: For powers and path gains. Beyond it, signals leave the range of single precision.
+LEVEL_DB = 300
+
+
+def check_channels(num_nodes: int, num_antennas: int, num_subcarriers: int = 1) -> None:
+    """Refuse a round that is past the limits, before anything of its size is made."""
+    NODES.check("num_nodes", num_nodes)
+    ANTENNAS.check("num_antennas", num_antennas)
+    name = "`num_nodes` times `num_antennas`" + " times `num_subcarriers`" * (num_subcarriers > 1)
+    CHANNEL_GAINS.check(name, num_nodes * num_antennas * num_subcarriers)

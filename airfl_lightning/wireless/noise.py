@@ -6,9 +6,6 @@ import torch
 from torch import Tensor
 
 from airfl_lightning.core.randomness import Stream, integer_seed
-from airfl_lightning.core.tensors import column_chunks
-
-__all__ = ["NoiseRows", "column_chunks"]
 
 
 class NoiseRows:

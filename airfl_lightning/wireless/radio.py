@@ -5,15 +5,12 @@ from dataclasses import dataclass
 from typing import Any, ClassVar
 
 import numpy as np
-from numpy.typing import NDArray
 
 from airfl_lightning.core import limits
-from airfl_lightning.core.arrays import Real
+from airfl_lightning.core.arrays import Mask, Real
 from airfl_lightning.core.errors import InputError, check_count, check_number
 from airfl_lightning.core.randomness import Stream, generator
-from airfl_lightning.wireless.channels.band import Band
-from airfl_lightning.wireless.channels.base import LEVEL_LIMIT_DB, check_size
-from airfl_lightning.wireless.channels.sounding import Sounding
+from airfl_lightning.wireless.band import Band
 
 #: Boltzmann's constant times the 290 K at which noise figures are defined: about -174 dBm/Hz.
 THERMAL_NOISE_DBW_PER_HZ = 10 * math.log10(1.380649e-23 * 290)
@@ -35,10 +32,32 @@ class LinkBudget:
     each antenna, `node_noise` sigma_k^2.
     """
 
-    node_power: NDArray[np.float64]
+    node_power: Real
     server_power: float
     server_noise: float
-    node_noise: NDArray[np.float64]
+    node_noise: Real
+
+
+@dataclass(frozen=True)
+class Sounding:
+    """A request for one round's channels and their estimates.
+
+    Attributes:
+        csi_error: The variance of an estimate's error, relative to the path gain.
+        available: Which nodes can send, `[K]`.
+        budget: The powers. Like `available`, it concerns only a model that steers its channels.
+        weights: The nodes' shares of the global gradient, `[K]`, for such a model. None if equal.
+    """
+
+    num_nodes: int
+    num_antennas: int
+    seed: int
+    round: int
+    band: Band
+    csi_error: float
+    available: Mask
+    budget: LinkBudget
+    weights: Real | None = None
 
 
 @dataclass(frozen=True)
@@ -137,7 +156,7 @@ class Radio:
         """What these radios ask of a channel model in a round. It draws who drops out."""
         budget = self.budget(num_nodes)
         if self.num_subcarriers > 1:
-            check_size(num_nodes, self.num_antennas, self.num_subcarriers)
+            limits.check_channels(num_nodes, self.num_antennas, self.num_subcarriers)
         available = np.ones(num_nodes, dtype=bool)
         if self.dropout > 0:
             available = (
@@ -159,10 +178,10 @@ class Radio:
         """The powers in watts for K nodes."""
         limits.NODES.check("num_nodes", num_nodes)
         return LinkBudget(
-            node_power=self._per_node_watts("node_power", num_nodes),
-            server_power=self._server_watts("server_power"),
-            server_noise=self._server_watts("server_noise"),
-            node_noise=self._per_node_watts("node_noise", num_nodes),
+            node_power=self._watts("node_power", num_nodes),
+            server_power=self._watts("server_power", 1).item(),
+            server_noise=self._watts("server_noise", 1).item(),
+            node_noise=self._watts("node_noise", num_nodes),
         )
 
     def seconds_and_joules(self, channel_uses: float, energy: float) -> tuple[float, float] | None:
@@ -212,29 +231,25 @@ class Radio:
         is_figure, values = name.endswith("figure_db"), getattr(self, name)
         if name.startswith("server") and np.ndim(values):
             raise InputError(f"`{name}` must be one number, not {values!r}.")
-        lowest = 0 if is_figure else -LEVEL_LIMIT_DB
+        lowest = 0 if is_figure else -limits.LEVEL_DB
         for value in np.ravel(values).tolist():
             if is_figure or "noise" not in name or value != -math.inf:
-                check_number(name, value, at_least=lowest, at_most=LEVEL_LIMIT_DB)
+                check_number(name, value, at_least=lowest, at_most=limits.LEVEL_DB)
         if is_figure and self.bandwidth_hz is None:
             raise InputError(f"`{name}` needs `bandwidth_hz` to set the noise.")
 
-    def _zero_dbw(self, name: str) -> float:
-        """The level in dBW that a value of 0 stands for."""
-        if name.endswith("figure_db") and self.bandwidth_hz is not None:
-            return THERMAL_NOISE_DBW_PER_HZ + 10 * math.log10(self.bandwidth_hz)
-        return -30 if name.endswith("dbm") else 0
-
-    def _server_watts(self, level: str) -> float:
-        name = self._stated(level)
-        return 10 ** ((getattr(self, name) + self._zero_dbw(name)) / 10)
-
-    def _per_node_watts(self, level: str, num_nodes: int) -> NDArray[np.float64]:
-        name = self._stated(level)
-        levels_dbw = np.asarray(getattr(self, name), dtype=np.float64) + self._zero_dbw(name)
-        if levels_dbw.shape not in ((), (num_nodes,)):
+    def _watts(self, level: str, count: int) -> Real:
+        for name in self.alternatives[level]:
+            if (stated := getattr(self, name)) is not None:
+                break
+        levels_dbw = np.asarray(stated, dtype=np.float64)
+        if name.endswith("dbm"):
+            levels_dbw = levels_dbw - 30
+        elif name.endswith("figure_db") and self.bandwidth_hz is not None:
+            levels_dbw = levels_dbw + THERMAL_NOISE_DBW_PER_HZ + 10 * math.log10(self.bandwidth_hz)
+        if levels_dbw.shape not in ((), (count,)):
             raise InputError(
-                f"`{name}` lists {levels_dbw.size} values for {num_nodes} nodes: "
+                f"`{name}` lists {levels_dbw.size} values for {count} nodes: "
                 "give one number, or one for each node."
             )
-        return np.full(num_nodes, 10 ** (levels_dbw / 10))
+        return np.full(count, 10 ** (levels_dbw / 10))

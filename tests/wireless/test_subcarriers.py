@@ -199,7 +199,7 @@ class Notched(Rician):
         ({"cyclic_prefix_samples": 14, "timing_offset_samples": 2}, Multipath, "13 samples late"),
         ({"bandwidth_hz": None}, lambda: Multipath(delay_spread_ns=100), "needs `bandwidth_hz`"),
         ({"bandwidth_hz": None, "cyclic_prefix_samples": 4}, Rician, "needs `bandwidth_hz`"),
-        ({"num_subcarriers": 1}, lambda: Multipath(2), "`delay_spread_samples` 2 needs `num_sub"),
+        ({"num_subcarriers": 1}, lambda: Multipath(3), "`delay_spread_samples` 3 needs `num_sub"),
         ({"num_subcarriers": 1}, lambda: Multipath(None, 50), "`delay_spread_ns` 50 needs `num_s"),
         ({"bandwidth_hz": 1e9}, lambda: Multipath(delay_spread_ns=1e9), "in samples"),
         ({}, lambda: Multipath(1, 100), "give only one"),

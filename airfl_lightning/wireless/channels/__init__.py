@@ -1,6 +1,6 @@
 """Channel models: where each round's uplink and downlink coefficients come from."""
 
-from airfl_lightning.wireless.channels.band import Band
+from airfl_lightning.wireless.band import Band
 from airfl_lightning.wireless.channels.base import ChannelModel, Channels
 from airfl_lightning.wireless.channels.export import export_channels
 from airfl_lightning.wireless.channels.fading import Rayleigh, Rician

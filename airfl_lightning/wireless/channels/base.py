@@ -4,19 +4,18 @@ from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from airfl_lightning.core import limits
+from airfl_lightning.core.arrays import Complex
 from airfl_lightning.core.errors import InputError
+from airfl_lightning.core.randomness import Stream, complex_normal, generator
 from airfl_lightning.core.seeding import seeded_globals
-from airfl_lightning.wireless.channels.band import Band
-from airfl_lightning.wireless.channels.sounding import Estimated, Sounding
-
-# Beyond this, signals leave the range of single precision.
-LEVEL_LIMIT_DB = 300
+from airfl_lightning.wireless.band import Band
+from airfl_lightning.wireless.radio import Sounding
 
 
 @dataclass(frozen=True, init=False, eq=False)
@@ -108,6 +107,14 @@ class Channels:
         return changed
 
 
+class Estimated(NamedTuple):
+    """One subcarrier's true channels, and the estimates `[K, N]` of both directions."""
+
+    channels: Channels
+    uplink: Complex
+    downlink: Complex
+
+
 class ChannelModel(ABC):
     """A source of channels. A subclass needs only `draw`."""
 
@@ -134,7 +141,7 @@ class ChannelModel(ABC):
         Override it only if the channels depend on what is known of them, as a surface's do.
         """
         asked = sounding.num_nodes, sounding.num_antennas, sounding.seed, sounding.round
-        return sounding.estimate(checked_subcarriers(self, *asked, sounding.band))
+        return _estimated(checked_subcarriers(self, *asked, sounding.band), sounding)
 
     def check(self, num_nodes: int, num_antennas: int, seed: int, rounds: int) -> None:
         """Raise `InputError` now if a run of this size would fail later."""
@@ -162,7 +169,7 @@ def checked_subcarriers(
 ) -> Sequence[Channels]:
     """`checked_draw` for each subcarrier, or for one if the band is flat."""
     size, count = (num_nodes, num_antennas), band.num_subcarriers
-    check_size(*size, count)
+    limits.check_channels(*size, count)
     with seeded_globals(seed, round):
         if count == 1:
             subcarriers: Sequence[Channels] = [model.draw(*size, seed, round)]
@@ -185,12 +192,24 @@ def checked_subcarriers(
     return subcarriers
 
 
-def check_size(num_nodes: int, num_antennas: int, num_subcarriers: int = 1) -> None:
-    """Refuse a round that is past the limits, before anything of its size is made."""
-    limits.NODES.check("num_nodes", num_nodes)
-    limits.ANTENNAS.check("num_antennas", num_antennas)
-    name = "`num_nodes` times `num_antennas`" + " times `num_subcarriers`" * (num_subcarriers > 1)
-    limits.CHANNEL_GAINS.check(name, num_nodes * num_antennas * num_subcarriers)
+def _estimated(subcarriers: Sequence[Channels], sounding: Sounding) -> list[Estimated]:
+    """Add independent CN(0, csi_error * path gain) to each entry on each subcarrier.
+
+    The true channels are the same whatever the error. Reciprocal links share one estimate.
+    """
+    if sounding.csi_error == 0:
+        return [Estimated(true, true.uplink, true.downlink) for true in subcarriers]
+    stream = Stream.SUBCARRIER_ESTIMATE if len(subcarriers) > 1 else Stream.CHANNEL_ESTIMATE
+    rng = generator(sounding.seed, stream, sounding.round)
+    errors = complex_normal(rng, len(subcarriers), 2, sounding.num_nodes, sounding.num_antennas)
+    estimated = []
+    for true, (up, down) in zip(subcarriers, errors, strict=True):
+        if true.reciprocal:
+            down = up.conj()
+        up = np.sqrt(sounding.csi_error * true.uplink_path_gain)[:, None] * up
+        down = np.sqrt(sounding.csi_error * true.downlink_path_gain)[:, None] * down
+        estimated.append(Estimated(true, true.uplink + up, true.downlink + down))
+    return estimated
 
 
 def check_path_gain(causes: str, gain: NDArray[np.float64]) -> None:
@@ -198,11 +217,11 @@ def check_path_gain(causes: str, gain: NDArray[np.float64]) -> None:
     with np.errstate(divide="ignore", invalid="ignore"):
         gain_db = 10 * np.log10(gain)
     worst = np.unravel_index(np.abs(gain_db).argmax(), gain.shape)
-    if not abs(gain_db[worst]) <= LEVEL_LIMIT_DB + 1e-9:
+    if not abs(gain_db[worst]) <= limits.LEVEL_DB + 1e-9:
         level = "zero" if gain[worst] == 0 else f"{gain_db[worst]:.0f} dB"
         raise InputError(
             f"{causes} leave node {worst[-1]} a path gain of {level}. Real links have about -40 "
-            f"to -160 dB, and only -{LEVEL_LIMIT_DB} to {LEVEL_LIMIT_DB} dB can be simulated."
+            f"to -160 dB, and only -{limits.LEVEL_DB} to {limits.LEVEL_DB} dB can be simulated."
         )
 
 

@@ -2,7 +2,7 @@
 
 import math
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -15,9 +15,7 @@ from airfl_lightning.core.memory import require_memory
 from airfl_lightning.wireless.channels.base import ChannelModel, Channels, checked_draw
 from airfl_lightning.wireless.channels.formats import open_variables
 from airfl_lightning.wireless.channels.variables import Variable
-
-if TYPE_CHECKING:
-    from airfl_lightning.wireless.radio import Radio
+from airfl_lightning.wireless.radio import Radio
 
 _FORMAT_VARIABLE = "airfl_channels_format"
 # In the second format, the links have a last axis of subcarriers.
@@ -36,7 +34,7 @@ def export_channels(
     num_antennas: int,
     seed: int,
     rounds: int,
-    radio: "Radio | None" = None,
+    radio: Radio | None = None,
     weights: ArrayLike | None = None,
 ) -> None:
     """Write rounds 1 to `rounds` to an .npz file, atomically. `FromFile(path=file)` replays it.
@@ -72,7 +70,7 @@ def export_channels(
         np.savez_compressed(stream, **recording)
 
 
-def _checked_weights(weights: ArrayLike, num_nodes: int, radio: "Radio | None") -> Real:
+def _checked_weights(weights: ArrayLike, num_nodes: int, radio: Radio | None) -> Real:
     if radio is None:
         raise InputError("`weights` needs the run's `radio`.")
     shares = np.asarray(weights, np.float64)

@@ -6,9 +6,10 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from airfl_lightning.core import limits
 from airfl_lightning.core.errors import InputError, check_choice, check_count, check_number
 from airfl_lightning.core.randomness import Stream, complex_normal, generator
-from airfl_lightning.wireless.channels.base import ChannelModel, Channels, check_size
+from airfl_lightning.wireless.channels.base import ChannelModel, Channels
 from airfl_lightning.wireless.channels.geometry import (
     AXES,
     PAPER_AREA,
@@ -20,11 +21,10 @@ _DRAWING_METHODS = ("draw", "draw_subcarriers", "sound", "taps")
 
 
 class _Placement(NamedTuple):
-    """What stays fixed over a run."""
+    """What stays fixed over a run. `unfaded` has the path gains and positions, checked once."""
 
     key: tuple[int, int, int]
-    positions: NDArray[np.float64]
-    path_gain: NDArray[np.float64]
+    unfaded: Channels
     direct: NDArray[np.complex128]
     scatter_amplitude: NDArray[np.complex128]
 
@@ -124,20 +124,13 @@ class Rician(ChannelModel):
 
     def draw(self, num_nodes: int, num_antennas: int, seed: int, round: int) -> Channels:
         check_count("The round", round)
-        placement = self._placed(num_nodes, num_antennas, seed)
-        key, positions, path_gain, direct, scatter_amplitude = placement
+        key, unfaded, direct, scatter_amplitude = self._placed(num_nodes, num_antennas, seed)
         uplink = downlink = direct + scatter_amplitude * self._uplink.at(*key, round)
         if not self._reciprocal:
             downlink = direct + scatter_amplitude * self._downlink.at(*key, round)
-        return Channels(
-            uplink,
-            downlink.conj(),  # Node k receives q_k^H x.
-            path_gain,
-            path_gain,
-            self._reciprocal,
-            positions,
-            self._geometry.server_position,
-        )
+        downlink = downlink.conj()  # Node k receives q_k^H x.
+        uplink.flags.writeable = downlink.flags.writeable = False
+        return unfaded.unchecked(uplink=uplink, downlink=downlink)
 
     @property
     def is_rayleigh(self) -> bool:
@@ -159,7 +152,7 @@ class Rician(ChannelModel):
         check_count("num_nodes", num_nodes)
         check_count("num_antennas", num_antennas)
         check_count("seed", seed, minimum=0)
-        check_size(num_nodes, num_antennas)
+        limits.check_channels(num_nodes, num_antennas)
         positions = self._geometry.place(num_nodes, seed)
         path_gain = self._geometry.shadowed(self._geometry.path_gain(positions), seed)
         response = ones = np.ones((num_nodes, num_antennas), np.complex128)
@@ -167,8 +160,9 @@ class Rician(ChannelModel):
             response = self._geometry.array_response(positions, num_antennas, *self._array)
         scatter_amplitude = np.sqrt(path_gain / (1 + self._k_factor))[:, None] * ones
         direct = math.sqrt(self._k_factor) * scatter_amplitude * response
-        key = (num_nodes, num_antennas, seed)
-        return _Placement(key, positions, path_gain, direct, scatter_amplitude)
+        places = positions, self._geometry.server_position
+        unfaded = Channels(ones, ones, path_gain, path_gain, self._reciprocal, *places)
+        return _Placement((num_nodes, num_antennas, seed), unfaded, direct, scatter_amplitude)
 
 
 class Rayleigh(Rician):

@@ -9,8 +9,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from airfl_lightning.core.errors import InputError, check_choice, check_count, check_number
+from airfl_lightning.wireless.band import Band
 from airfl_lightning.wireless.channels.axes import ORDER
-from airfl_lightning.wireless.channels.band import Band
 from airfl_lightning.wireless.channels.base import ChannelModel, Channels, check_path_gain
 from airfl_lightning.wireless.channels.export import Recording, read_export
 from airfl_lightning.wireless.channels.stored_link import StoredLink, check_entries, size_mismatch

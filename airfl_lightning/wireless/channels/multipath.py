@@ -11,10 +11,10 @@ from airfl_lightning.core import limits
 from airfl_lightning.core.arrays import Complex, Real
 from airfl_lightning.core.errors import InputError, check_count, check_number
 from airfl_lightning.core.randomness import Stream
-from airfl_lightning.wireless.channels.band import Band
-from airfl_lightning.wireless.channels.base import Channels
+from airfl_lightning.wireless.band import Band
+from airfl_lightning.wireless.channels.base import Channels, Estimated
 from airfl_lightning.wireless.channels.fading import Rician, Scattering
-from airfl_lightning.wireless.channels.sounding import Estimated, Sounding
+from airfl_lightning.wireless.radio import Sounding
 
 _USUAL_SPREAD = 2.0
 _LARGEST_SPREAD = 1000.0
@@ -52,10 +52,6 @@ class Multipath(Rician):
         self._spread = _USUAL_SPREAD if delay_spread_samples is None else delay_spread_samples
         check_number("delay_spread_samples", self._spread, at_least=0, at_most=_LARGEST_SPREAD)
         self._spread_ns = delay_spread_ns
-        self._option = f"`delay_spread_samples` {self._spread:g}"
-        if delay_spread_ns is not None:
-            self._option = f"`delay_spread_ns` {delay_spread_ns:g}"
-        self._needs_subcarriers = bool(delay_spread_samples or delay_spread_ns)
         self._taps = [Scattering(Stream.MULTIPATH, self._correlation, link) for link in range(2)]
 
     def taps(
@@ -83,25 +79,32 @@ class Multipath(Rician):
             _spectrum(taps, band.num_subcarriers)
             for taps in self.taps(num_nodes, num_antennas, seed, round, band)
         )
-        placement = self._placed(num_nodes, num_antennas, seed)
+        unfaded = self._placed(num_nodes, num_antennas, seed).unfaded
         return Channels.per_subcarrier(
             uplink,
             downlink.conj(),  # Node k receives q_k^H x.
-            placement.path_gain,
-            placement.path_gain,
-            self._reciprocal,
-            placement.positions,
-            self._geometry.server_position,
+            unfaded.uplink_path_gain,
+            unfaded.downlink_path_gain,
+            unfaded.reciprocal,
+            unfaded.positions,
+            unfaded.server_position,
         )
 
     def sound(self, sounding: Sounding) -> Sequence[Estimated]:
-        if self._needs_subcarriers and sounding.band.num_subcarriers == 1:
+        is_stated = self._spread_ns or self._spread not in (0, _USUAL_SPREAD)
+        if is_stated and sounding.band.num_subcarriers == 1:
             raise InputError(f"{self._option} needs `num_subcarriers` above 1.")
         return super().sound(sounding)
 
     @property
     def is_rayleigh(self) -> bool:
         return self._is_rayleigh_as_drawn_by(Multipath)
+
+    @property
+    def _option(self) -> str:
+        if self._spread_ns is None:
+            return f"`delay_spread_samples` {self._spread:g}"
+        return f"`delay_spread_ns` {self._spread_ns:g}"
 
     def _powers(self, band: Band) -> Real:
         spread = self._spread

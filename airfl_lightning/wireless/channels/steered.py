@@ -10,14 +10,14 @@ from airfl_lightning.core.arrays import Complex, Real
 from airfl_lightning.core.errors import InputError, check_count, check_number
 from airfl_lightning.core.randomness import Stream, complex_normal, generator
 from airfl_lightning.core.seeding import seeded_globals
-from airfl_lightning.wireless.channels.base import ChannelModel, Channels
+from airfl_lightning.wireless.channels.base import ChannelModel, Channels, Estimated
 from airfl_lightning.wireless.channels.phases import (
     MaxMinPhases,
     SurfacePhases,
     phase_rule,
     rounded,
 )
-from airfl_lightning.wireless.channels.sounding import Estimated, Sounding
+from airfl_lightning.wireless.radio import Sounding
 
 _MOST_BITS = 32
 

@@ -8,17 +8,17 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from airfl_lightning.core import limits
 from airfl_lightning.core.arrays import Complex, Real
 from airfl_lightning.core.errors import InputError, check_choice, check_count, check_number
 from airfl_lightning.core.memory import require_memory
 from airfl_lightning.core.randomness import Stream, generator, integer_seed
 from airfl_lightning.core.seeding import seeded_torch
-from airfl_lightning.wireless.channels.band import Band
+from airfl_lightning.wireless.band import Band
 from airfl_lightning.wireless.channels.base import (
     ChannelModel,
     Channels,
     check_path_gain,
-    check_size,
 )
 from airfl_lightning.wireless.channels.geometry import PAPER_AREA, Geometry
 
@@ -153,7 +153,7 @@ class Sionna(ChannelModel):
 
         check_count("num_nodes", num_nodes)
         check_count("num_antennas", num_antennas)
-        check_size(num_nodes, num_antennas)
+        limits.check_channels(num_nodes, num_antennas)
         size = num_nodes * (_BYTES_PER_LINK * (num_antennas + 4) + 500 * num_nodes)
         require_memory("`channel` Sionna", size, "Lower `num_nodes` or `num_antennas`.")
         positions = self._geometry.place(num_nodes, seed)
