@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from airfl_lightning.core.errors import InputError
-from airfl_lightning.wireless.channels.formats import join_parts
+from airfl_lightning.wireless.channels.formats.value import join_parts
 
 ORDER = ("round", "node", "antenna")
 _ROLES = (*ORDER, "subcarrier", "complex")

@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 from airfl_lightning.core.errors import InputError
 from airfl_lightning.wireless.channels.axes import Axis, arrange, infer_axes, parse_axes
-from airfl_lightning.wireless.channels.formats import join_parts
+from airfl_lightning.wireless.channels.formats.value import join_parts
 from airfl_lightning.wireless.channels.units import (
     MAGNITUDES,
     from_magnitudes,
@@ -38,8 +38,8 @@ class StoredLink:
         self._units = units
         # A zero stands for a missing ray only among amplitudes.
         rays = [] if units in MAGNITUDES else self._axes or []
-        self._summed = [place for place, axis in enumerate(rays) if axis.is_summed]
-        self.array, own_axes = source.read_with_axes(self._summed)
+        summed = [place for place, axis in enumerate(rays) if axis.is_summed]
+        self.array, own_axes = source.read_with_axes(summed)
         if own_axes is not None:
             if self._axes is None:
                 axes, self._axes = own_axes, parse_axes(self._axes_option, own_axes)
@@ -51,7 +51,7 @@ class StoredLink:
         if imag_path is not None or imag_variable is not None:
             file = source.file if imag_path is None else Path(imag_path).expanduser()
             self.array = self._with_imaginary(
-                Variable(file, imag_variable, f"{source.prefix}imag_")
+                Variable(file, imag_variable, f"{source.prefix}imag_"), summed
             )
         if units in MAGNITUDES:
             self.array = from_magnitudes(str(source), self.array, units)
@@ -97,8 +97,8 @@ class StoredLink:
                     "name the axis path if you do want their sum."
                 )
 
-    def _with_imaginary(self, source: Variable) -> NDArray[np.complex128]:
-        real, imaginary = self.array, source.read(self._summed)
+    def _with_imaginary(self, source: Variable, summed: list[int]) -> NDArray[np.complex128]:
+        real, imaginary = self.array, source.read(summed)
         option = f"`{source.prefix}variable`"
         if (source.file, source.expression) == (self.source.file, self.source.expression):
             raise InputError(f"{option}: {source} cannot be both the real and the imaginary part.")

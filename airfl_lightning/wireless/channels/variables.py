@@ -12,13 +12,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from airfl_lightning.core.errors import InputError
-from airfl_lightning.wireless.channels.formats import (
-    Value,
-    Variables,
-    list_variables,
-    open_variables,
-)
-from airfl_lightning.wireless.channels.formats.value import check_size
+from airfl_lightning.wireless.channels.formats import list_variables, open_variables
+from airfl_lightning.wireless.channels.formats.value import Value, Variables, check_size
 
 _STEP = re.compile(r"\.\w+|\{[^{}]*\}|\([^()]*\)")
 _RANGE = re.compile(r"(\d{1,18})(?::(\d{1,18}))?")

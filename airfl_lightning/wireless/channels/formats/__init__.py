@@ -7,18 +7,9 @@ from pathlib import Path
 from airfl_lightning.core.errors import InputError
 from airfl_lightning.core.memory import ran_out_of_memory
 from airfl_lightning.wireless.channels.formats import hdf5, matlab, npy, table
-from airfl_lightning.wireless.channels.formats.value import (
-    ONLY_VARIABLE,
-    Unreadable,
-    Value,
-    Variables,
-    join_parts,
-)
+from airfl_lightning.wireless.channels.formats.value import Unreadable, Value, Variables
 
-NPY_VARIABLE = ONLY_VARIABLE
 _MOST_LISTED = 30
-
-__all__ = ["NPY_VARIABLE", "Value", "Variables", "join_parts", "list_variables", "open_variables"]
 
 
 @contextmanager

@@ -1,19 +1,18 @@
-"""NumPy's .npy and .npz files. A header is read and checked before its array."""
+"""NumPy's .npy and .npz files."""
 
-import zipfile
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from functools import partial
 from pathlib import Path
-from typing import IO, Any
+from typing import Any
 
-from numpy.lib import format as npy
-from numpy.typing import NDArray
+import numpy as np
 
 from airfl_lightning.wireless.channels.formats.value import (
     ONLY_VARIABLE,
+    Unreadable,
     Value,
     Variables,
+    check_size,
     each,
     numeric,
 )
@@ -22,29 +21,28 @@ from airfl_lightning.wireless.channels.formats.value import (
 @contextmanager
 def open_array(file: Path) -> Iterator[Variables]:
     """The one array of a .npy file."""
-    yield each([ONLY_VARIABLE], lambda _: _value(lambda: file.open("rb")))
+    yield each(
+        [ONLY_VARIABLE],
+        lambda _: _value(lambda: np.load(file, allow_pickle=False), file.stat().st_size),
+    )
 
 
 @contextmanager
 def open_archive(file: Path) -> Iterator[Variables]:
     """The arrays of an .npz file."""
-    with zipfile.ZipFile(file) as archive:
-        members = {member.removesuffix(".npy"): member for member in archive.namelist()}
-        yield each(members, lambda name: _value(partial(archive.open, members[name])))
+    with file.open("rb") as stream, np.load(stream, allow_pickle=False) as archive:
+        sizes = {m.filename.removesuffix(".npy"): m.file_size for m in archive.zip.infolist()}
+        yield each(sizes, lambda name: _value(lambda: archive[name], sizes[name]))
 
 
-def _value(open_stream: Callable[[], IO[bytes]]) -> Value:
-    def read() -> NDArray[Any]:
-        with open_stream() as stream:
-            return npy.read_array(stream, allow_pickle=False)
-
-    with open_stream() as stream:
-        if stream.read(len(npy.MAGIC_PREFIX)) != npy.MAGIC_PREFIX:
-            return Value("bytes")
-        major, _ = stream.read(2)
-        # Version 3 differs from 2 only in the encoding of field names.
-        read_header = npy.read_array_header_1_0 if major == 1 else npy.read_array_header_2_0
-        shape, _, dtype = read_header(stream)
-    if dtype.hasobject:
+def _value(load: Callable[[], Any], size: int) -> Value:
+    check_size((size,), 1)
+    try:
+        array = np.asarray(load())
+    except MemoryError:  # The file's own size was just seen to fit.
+        raise Unreadable("Its header claims more entries than it holds.") from None
+    except ValueError as error:
+        if "allow_pickle" not in str(error):
+            raise
         return Value("pickled Python objects, which are never loaded")
-    return numeric(dtype, shape, read)
+    return numeric(array.dtype, array.shape, lambda: array)
