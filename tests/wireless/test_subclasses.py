@@ -5,6 +5,7 @@ import random
 import numpy as np
 import pytest
 
+from airfl_lightning.core.errors import InputError
 from airfl_lightning.core.randomness import complex_normal
 from airfl_lightning.wireless import (
     CHANNELS,
@@ -97,3 +98,12 @@ def test_draws_and_scenes_may_use_the_global_generators():
 
     for model in (Noisy(), Restless(4, "random")):
         assert numbers(model) == numbers(model)
+
+
+def test_a_surface_whose_draw_would_be_ignored_is_refused():
+    class Frozen(Surface):
+        def draw(self, num_nodes, num_antennas, seed, round):
+            return super().draw(num_nodes, num_antennas, seed, 1)
+
+    with pytest.raises(InputError, match="Override `scene`"):
+        numbers(Frozen(4))

@@ -93,6 +93,11 @@ class Steered(ChannelModel):
         return self._steer(scene, seed, round, 0.0, *np.ones((2, num_nodes))).channels
 
     def sound(self, sounding: Sounding) -> list[Estimated]:
+        if type(self).draw is not Steered.draw:
+            raise InputError(
+                f"`channel` {type(self).__name__} overrides `draw`, which a run with a surface "
+                "never calls. Override `scene` in its place."
+            )
         seed, round, budget = sounding.seed, sounding.round, sounding.budget
         with seeded_globals(seed, round):
             scene = self.scene(sounding.num_nodes, sounding.num_antennas, seed, round)
