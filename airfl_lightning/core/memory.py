@@ -1,15 +1,12 @@
 """How much memory this process can still take, and recognising that it ran out."""
 
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
-from pathlib import Path
+from contextlib import contextmanager
 
+from airfl_lightning.core.cgroups import cgroup_headroom
 from airfl_lightning.core.errors import AirflError, InputError, SimulationError
 
 _EXHAUSTED = ("allocate memory", "out of memory", "not enough memory", "bad_alloc")
-# For each version: where it is mounted, and its names for limit, usage and reclaimable cache.
-_CGROUP_V2 = ("", "memory.max", "memory.current", "inactive_file")
-_CGROUP_V1 = ("memory", "memory.limit_in_bytes", "memory.usage_in_bytes", "total_inactive_file")
 
 
 def available_memory() -> int:
@@ -36,26 +33,6 @@ def ulimit_headroom() -> list[int]:
     taken = {resource.RLIMIT_AS: used.vms, resource.RLIMIT_DATA: getattr(used, "data", 0)}
     limits = {kind: resource.getrlimit(kind)[0] for kind in taken}
     return [max(0, most - taken[k]) for k, most in limits.items() if most != resource.RLIM_INFINITY]
-
-
-def cgroup_headroom(root: Path = Path("/")) -> list[int]:
-    """What is left in each control group, of either version, that holds this process."""
-    try:
-        memberships = (root / "proc/self/cgroup").read_text().splitlines()
-    except OSError:
-        return []
-    left = []
-    for _, controllers, group in (line.split(":", 2) for line in memberships):
-        if controllers and "memory" not in controllers.split(","):
-            continue
-        mount, limit, usage, cache = _CGROUP_V1 if controllers else _CGROUP_V2
-        # A batch job's limit is on a parent, and a container sees its own group as the root.
-        own = Path(group.lstrip("/"))
-        for folder in (root / "sys/fs/cgroup" / mount / part for part in (own, *own.parents)):
-            with suppress(OSError, ValueError):  # No such group, or the limit is "max".
-                free = int((folder / limit).read_text()) - int((folder / usage).read_text())
-                left.append(max(0, free + _statistic(folder, cache)))
-    return left
 
 
 def require_memory(what: str, needed: int, advice: str = "") -> None:
@@ -92,9 +69,3 @@ def in_units(size: int) -> str:
     """A number of bytes in words."""
     size = min(size, 10**30)
     return f"{size / 1e9:,.1f} GB" if size >= 1e9 else f"{size / 1e6:.0f} MB"
-
-
-def _statistic(group: Path, name: str) -> int:
-    with suppress(OSError, ValueError, KeyError):
-        return int(dict(map(str.split, (group / "memory.stat").read_text().splitlines()))[name])
-    return 0
