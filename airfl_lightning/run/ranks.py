@@ -11,9 +11,11 @@ from contextlib import contextmanager, suppress
 from dataclasses import dataclass, replace
 from pathlib import Path
 
+import psutil
 import torch
 import torch.distributed as dist
 
+from airfl_lightning.core.cores import usable_cores
 from airfl_lightning.core.errors import InputError, SimulationError
 from airfl_lightning.options.settings import TrainerSettings
 
@@ -87,13 +89,12 @@ def process_group(layout: Layout) -> Iterator[None]:
     with tempfile.TemporaryDirectory(prefix="airfl-ranks-") as scratch:
         shared = {}
         if layout.starts_ranks and "OMP_NUM_THREADS" not in os.environ:
-            torch.set_num_threads(max(1, threads // layout.local_size))
+            torch.set_num_threads(max(1, min(threads, usable_cores()) // layout.local_size))
             shared["OMP_NUM_THREADS"] = str(torch.get_num_threads())
         if layout.starts_ranks and layout.machines == 1:
             # One machine needs no port that the network can see.
             shared[_RENDEZVOUS] = str(Path(scratch, "rendezvous"))
-            loopback = "lo0" if sys.platform == "darwin" else "lo"
-            shared["GLOO_SOCKET_IFNAME"] = os.environ.get("GLOO_SOCKET_IFNAME", loopback)
+            shared["GLOO_SOCKET_IFNAME"] = os.environ.get("GLOO_SOCKET_IFNAME") or _loopback()
         children = _Children(layout, Path(scratch), shared)
         try:
             with _environment(shared):
@@ -199,6 +200,14 @@ def _machine_index(machines: int) -> int:
             f"and a NODE_RANK from 0 to {machines - 1} on each. Edge nodes are --data.num_nodes."
         )
     return int(index)
+
+
+def _loopback() -> str:
+    """The name of the loopback interface, which differs between Linux, macOS and Windows."""
+    for name, addresses in psutil.net_if_addrs().items():
+        if any(entry.address in ("127.0.0.1", "::1") for entry in addresses):
+            return str(name)
+    raise InputError("--trainer.devices needs a loopback interface, or GLOO_SOCKET_IFNAME.")
 
 
 def _join(layout: Layout) -> None:

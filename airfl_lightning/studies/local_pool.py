@@ -55,7 +55,7 @@ class LocalPool(QueuedPool):
 
     def _stop_running(self) -> None:
         for worker in self._keys:
-            worker.terminate()
+            _send(worker, None)  # On Windows, `terminate` would leave it no time to save.
 
     def close(self) -> None:
         while self._keys:
@@ -68,11 +68,8 @@ class LocalPool(QueuedPool):
                 return
             worker = worker or self._start()
             self._keys[worker], job = self._waiting.popleft()
-            assert worker.stdin
-            with suppress(OSError):  # A dead worker is reported by its listener.
-                # Pickled twice, so that the worker's listening thread imports nothing.
-                pickle.dump(pickle.dumps(job), worker.stdin)
-                worker.stdin.flush()
+            # Pickled twice, so that the worker's listening thread imports nothing.
+            _send(worker, pickle.dumps(job))
 
     def _start(self) -> subprocess.Popen[bytes]:
         taken = [self._gpu_of[worker] for worker in self._keys]
@@ -108,6 +105,13 @@ def visible_gpus() -> list[str]:
     if VISIBLE_GPUS in os.environ:
         return [name.strip() for name in os.environ[VISIBLE_GPUS].split(",")][:count]
     return list(map(str, range(count)))
+
+
+def _send(worker: subprocess.Popen[bytes], request: bytes | None) -> None:
+    assert worker.stdin
+    with suppress(OSError):  # A dead worker is reported by its listener.
+        pickle.dump(request, worker.stdin)
+        worker.stdin.flush()
 
 
 def _end(worker: subprocess.Popen[bytes]) -> None:

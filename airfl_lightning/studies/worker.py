@@ -4,6 +4,7 @@ import importlib
 import os
 import pickle
 import queue
+import signal
 import sys
 import threading
 
@@ -21,7 +22,10 @@ def main(preload: str) -> None:
     def listen() -> None:
         try:
             while True:
-                jobs.put(pickle.load(requests))
+                if job := pickle.load(requests):
+                    jobs.put(job)
+                else:  # A request to stop. A running trial catches this, and saves.
+                    signal.raise_signal(signal.SIGTERM)
         finally:
             os._exit(0)
 
