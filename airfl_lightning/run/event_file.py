@@ -1,6 +1,6 @@
 """A run's one TensorBoard file.
 
-It is written in step with training and cut back to a checkpoint's length on resume, so no round
+It is written in step with training, and a resume erases what came after the checkpoint, so no round
 is doubled or missing. A `SummaryWriter` would buffer in a thread and start a second file.
 """
 
@@ -20,6 +20,8 @@ from airfl_lightning.core.arrays import Real
 from airfl_lightning.learning.reporting import histogram_tag, scalar_tag
 
 _BINS = 10
+_FRAME = 16  # Bytes around an event: its length, and two checksums.
+_SHORTEST_EVENT = 11
 _CHARTS: dict[str, dict[str, tuple[str, ...]]] = {
     "MSE and accuracy": {
         "MSE": ("mse", "mse_max", "mse_measured", "gradient_mse"),
@@ -32,12 +34,13 @@ _CHARTS: dict[str, dict[str, tuple[str, ...]]] = {
 
 
 class EventFile:
-    """Appends to `file`, after cutting it to `length` bytes."""
+    """Appends to `file`, after erasing what follows its first `length` bytes."""
 
     def __init__(self, file: Path, length: int = 0) -> None:
-        self._file = file.open("ab")
-        self._file.truncate(length)
+        file.touch()
+        self._file = file.open("r+b")
         self._records = RecordWriter(self._file)
+        self._erase_from(length)
 
     def begin(self, options: Mapping[str, Any]) -> None:
         """Write the layout and the hyperparameters."""
@@ -71,9 +74,29 @@ class EventFile:
     def close(self) -> None:
         self._file.close()
 
+    def _erase_from(self, start: int) -> None:
+        """Blank whole records in place: an open TensorBoard reads on from the byte it reached."""
+        end = self._file.seek(0, os.SEEK_END)
+        self._file.seek(start)
+        while True:
+            size = int.from_bytes(self._file.read(8), "little")
+            self._file.seek(start)
+            if not _SHORTEST_EVENT <= size <= end - start - _FRAME:
+                break
+            self._records.write(_blank_event(size))
+            start += size + _FRAME
+        self._file.truncate()  # What is left is a torn write.
+
     def _write(self, **fields: Any) -> None:
         self._records.write(Event(wall_time=time.time(), **fields).SerializeToString())
         self._file.flush()
+
+
+def _blank_event(size: int) -> bytes:
+    """An event of that many bytes with no figures. It says "step 0" again and again."""
+    head = Event(wall_time=time.time()).SerializeToString()
+    pairs, odd = divmod(size - len(head), 2)
+    return head + b"\x10\x00" * (pairs - odd) + b"\x10\x80\x00" * odd
 
 
 def _histogram(values: Real) -> HistogramProto:
