@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 from airfl_lightning.core.errors import InputError
 from airfl_lightning.options import flatten, from_keywords
 from airfl_lightning.run.folder import RunFolder
+from airfl_lightning.run.result import RunResult
 from airfl_lightning.studies.folders import folder_of, is_run, read_metrics, read_tables
 from airfl_lightning.studies.plot_command import draw
 from airfl_lightning.studies.study import KEYS, Study, read_study_file
@@ -18,8 +19,6 @@ from airfl_lightning.studies.tables import StudyTables, read_study
 if TYPE_CHECKING:
     import pandas as pd
     from matplotlib.figure import Figure
-
-    from airfl_lightning.run.training import RunResult
 
 
 def sweep(
@@ -73,13 +72,11 @@ def sweep(
     return result
 
 
-def load(source: Any) -> "RunResult | StudyTables":
+def load(source: Any) -> RunResult | StudyTables:
     """Read the folder of a run or a study. Either has `.metrics`, with a row for each round."""
     folder = folder_of(source)
     if not is_run(folder):
         return read_study(folder)
-    from airfl_lightning.run.training import RunResult
-
     read_metrics(RunFolder(folder))
     return RunResult(folder, RunFolder(folder).read_summary() or {})
 

@@ -2,12 +2,16 @@
 
 import os
 import socket
+import tempfile
 
 import numpy as np
 import pytest
 
 # Several test workers share the cores, and subprocesses must round as this process does.
 os.environ["OMP_NUM_THREADS"] = "1"
+# Set before any import, since matplotlib writes its font cache as it loads.
+CACHE = tempfile.TemporaryDirectory(prefix="airfl-tests-")
+os.environ["XDG_CACHE_HOME"] = CACHE.name
 
 
 def pytest_runtest_setup(item):

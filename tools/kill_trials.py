@@ -43,7 +43,7 @@ def finish(process: subprocess.Popen) -> None:
 def contents(folder: Path) -> tuple:
     (events,) = folder.glob("events.out.tfevents.*")
     points = [(e.step, str(e.summary)) for e in LegacyEventFileLoader(str(events)).Load() if e.step]
-    states = [load_replica(folder, node).state_dict() for node in range(NODES)]
+    states = [load_replica(folder, node, trust_code=True).state_dict() for node in range(NODES)]
     weights = [tensor.numpy().tobytes() for state in states for tensor in state.values()]
     return (folder / "metrics.csv").read_bytes(), points, weights
 

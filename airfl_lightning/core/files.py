@@ -11,6 +11,10 @@ from airfl_lightning.core.errors import SimulationError
 PARTIAL_SUFFIX = ".partial"
 
 
+class WriteError(SimulationError):
+    """A file could not be written, as on a full disk."""
+
+
 @contextmanager
 def atomic_write(target: Path) -> Iterator[BinaryIO]:
     """Write beside `target`, flush to the disk, then rename. One writer at a time per target."""
@@ -23,7 +27,7 @@ def atomic_write(target: Path) -> Iterator[BinaryIO]:
         partial.replace(target)
         _sync_folder(target.parent)
     except OSError as error:
-        raise SimulationError(f"Cannot write {target}: {error.strerror or error}.") from error
+        raise WriteError(f"Cannot write {target}: {error.strerror or error}.") from error
     finally:
         with suppress(OSError):
             partial.unlink()

@@ -11,6 +11,7 @@ from airfl_lightning.core.tensors import require_finite, to_numpy
 from airfl_lightning.data import Shards
 from airfl_lightning.learning.evaluation import choose_test_samples, drift, evaluate
 from airfl_lightning.learning.model import FederatedModel
+from airfl_lightning.learning.monitors import offer_test
 from airfl_lightning.learning.reporting import publish
 
 
@@ -26,6 +27,7 @@ class ReplicaTester(Callback):
         if samples is not None:
             check_count("test_samples", samples, minimum=2)
         self.every, self.samples = every, samples
+        self._tested: list[str] = []
 
     def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
         if trainer.global_step == 0:
@@ -35,8 +37,11 @@ class ReplicaTester(Callback):
         model, round = cast(FederatedModel, pl_module), trainer.global_step
         drifts = to_numpy(model.shard.gather(drift(model.replicas, model.shard)))
         publish(trainer, round, {"drift": float(drifts.mean())}, {"drift": drifts})
-        if round % self.every == 0:
-            publish(trainer, round, *self.measure(trainer, self.samples))
+        if is_due := round % self.every == 0:
+            metrics, per_node = self.measure(trainer, self.samples)
+            publish(trainer, round, metrics, per_node)
+            self._tested = list(metrics)
+        offer_test(trainer, self._tested, is_fresh=is_due)
 
     def has_tested_in_full(self, trainer: Trainer) -> bool:
         """Whether the present round's logged figures are those of the whole test set."""

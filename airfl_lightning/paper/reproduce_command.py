@@ -45,11 +45,11 @@ def main(argv: Sequence[str]) -> int:
     folder = Path(out).expanduser()
 
     from airfl_lightning.paper.reproduce import CLAIMS_TABLE, FIGURES, reproduce
-    from airfl_lightning.studies.sweep import SweepInterrupted
+    from airfl_lightning.run.stopping import Interrupted
 
     try:
         result = reproduce(folder, _typed(flags), seeds, workers)
-    except SweepInterrupted as stop:
+    except Interrupted as stop:
         print("Stopped and saved. The same command continues.", file=sys.stderr)
         return 128 + stop.signal
     print(f"\n{result.report}\n\nFigures: {folder / FIGURES}\nClaims:  {folder / CLAIMS_TABLE}")

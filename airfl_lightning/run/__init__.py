@@ -6,14 +6,17 @@ from airfl_lightning.core.lazy import lazy_names
 
 if TYPE_CHECKING:
     from airfl_lightning.run.loading import load_replica
-    from airfl_lightning.run.training import RunResult, train, validate
+    from airfl_lightning.run.result import RunResult
+    from airfl_lightning.run.stopping import Interrupted
+    from airfl_lightning.run.training import train, validate
 else:
     __getattr__ = lazy_names(
         __name__,
-        RunResult="training",
+        Interrupted="stopping",
+        RunResult="result",
         load_replica="loading",
         train="training",
         validate="training",
     )
 
-__all__ = ["RunResult", "load_replica", "train", "validate"]
+__all__ = ["Interrupted", "RunResult", "load_replica", "train", "validate"]

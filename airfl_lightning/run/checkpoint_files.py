@@ -14,8 +14,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from airfl_lightning.core.errors import InputError, SimulationError
-from airfl_lightning.core.files import atomic_write
+from airfl_lightning.core.errors import InputError
+from airfl_lightning.core.files import WriteError, atomic_write
 from airfl_lightning.core.sharding import NodeShard
 from airfl_lightning.run.migrations import current_checkpoint
 
@@ -88,10 +88,10 @@ def save_checkpoint(
     if shard.rank > 0:
         try:
             _write(folder / _part_name(round, shard.rank, shard.world_size), part)
-        except SimulationError as error:
+        except WriteError as error:
             failure = str(error)
     for message in filter(None, shard.share(failure)):
-        raise SimulationError(message)
+        raise WriteError(message)
     if shard.rank == 0:
         whole = part | {"round": round, "ranks": shard.world_size} | common()
         _write(folder / f"round-{round:06d}.ckpt", whole)
@@ -130,11 +130,11 @@ def _write(file: Path, content: dict[str, Any]) -> None:
         file.parent.mkdir(exist_ok=True)
         with atomic_write(file) as stream:
             torch.save(content, stream)
-    except SimulationError:
+    except WriteError:
         raise
     except (OSError, RuntimeError) as error:  # torch reports a full disk as a RuntimeError.
         cause = error.__context__ if isinstance(error.__context__, OSError) else error
-        raise SimulationError(f"Cannot write {file}: {cause}") from error
+        raise WriteError(f"Cannot write {file}: {cause}") from error
 
 
 def _read(file: Path, verify: bool) -> dict[str, Any]:

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 
 from airfl_lightning.core.errors import InputError
 from airfl_lightning.options import naming_files, parse_flags, resolve, to_yaml
+from airfl_lightning.run.stopping import Interrupted
 
 
 def main(argv: Sequence[str]) -> int:
@@ -24,5 +25,8 @@ def main(argv: Sequence[str]) -> int:
         return 0
     from airfl_lightning.run.training import train
 
-    result = train(*layers)
-    return 128 + result.signal if result.signal else 0
+    try:
+        train(*layers)
+    except Interrupted as stop:
+        return 128 + stop.signal
+    return 0

@@ -8,6 +8,7 @@ from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
 from airfl_lightning.run import channel_corrections as channels
+from airfl_lightning.run.callback_corrections import monitors_rare_tests
 
 if TYPE_CHECKING:  # A study of draws records the revision, and must not wait for Lightning.
     from airfl_lightning.run.experiment import Experiment
@@ -101,6 +102,11 @@ CORRECTIONS: list[Correction] = [
         "tracking_error under momentum or Adam",
         "it was the distance that plain SGD would have left",
         lambda run: run.aircomp.aggregator.follows_server and not run.model.recipe.is_plain_sgd,
+    ),
+    Correction(
+        "callbacks that monitor a test",
+        "rounds without a test used up their patience",
+        lambda run: monitors_rare_tests(run.settings, run.trainer_settings),
     ),
 ]
 REVISION = len(CORRECTIONS)

@@ -8,9 +8,8 @@ from typing import Any
 from torch import nn
 
 from airfl_lightning.core.errors import InputError
-from airfl_lightning.core.precision import float32_products
 from airfl_lightning.core.randomness import Stream, integer_seed
-from airfl_lightning.core.seeding import seeded_torch
+from airfl_lightning.core.seeding import seeded_globals, seeded_torch
 from airfl_lightning.core.sharding import NodeShard
 from airfl_lightning.data import FederatedData
 from airfl_lightning.learning import AirCompCallback, FederatedModel
@@ -19,8 +18,10 @@ from airfl_lightning.options.aggregator import build_aggregator
 from airfl_lightning.options.fingerprints import fingerprints
 from airfl_lightning.options.settings import RunSettings, TrainerSettings
 from airfl_lightning.run import memory
+from airfl_lightning.run.process_state import fresh_process_state
 from airfl_lightning.run.ranks import Layout, choose_layout
 from airfl_lightning.run.trainer import user_objects
+from airfl_lightning.run.users_code import named_code
 from airfl_lightning.wireless import ChannelModel
 from airfl_lightning.wireless.channels.export import check_export
 
@@ -49,12 +50,15 @@ class Experiment:
 
 def assemble(options: Options) -> Experiment:
     """Raise `InputError` for any run that could not work. The quickest checks come first."""
-    with naming_flags(options), float32_products():
-        return _assemble(options)
+    with naming_flags(options):
+        settings: RunSettings = build(options, "")
+        # A file sets torch's defaults only at its first import, which must not be inside a run.
+        named_code(options)
+        with fresh_process_state(settings.seed):
+            return _assemble(options, settings)
 
 
-def _assemble(options: Options) -> Experiment:
-    settings: RunSettings = build(options, "")
+def _assemble(options: Options, settings: RunSettings) -> Experiment:
     trainer_settings: TrainerSettings = build(options, "trainer")
     user_objects(trainer_settings)
     layout = choose_layout(trainer_settings)
@@ -113,7 +117,8 @@ def _assemble(options: Options) -> Experiment:
 
 def build_network(options: Options, input_shape: tuple[int, ...], num_outputs: int) -> nn.Module:
     """The network that every node starts from."""
-    with seeded_torch(integer_seed(options["seed"], Stream.INITIAL_WEIGHTS)):
+    seed = integer_seed(options["seed"], Stream.INITIAL_WEIGHTS)
+    with seeded_globals(seed), seeded_torch(seed):
         network = build(options, "model.network", input_shape=input_shape, num_outputs=num_outputs)
     if not isinstance(network, nn.Module):
         raise InputError(

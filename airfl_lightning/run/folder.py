@@ -170,11 +170,11 @@ def resumed_options(
 
 
 def newest_match(options: Options) -> RunFolder | None:
-    """The newest run under `runs/` that these options could continue."""
+    """The newest run under `runs/` that these options could continue. It imports nothing."""
     for config in sorted(DEFAULT_PARENT.glob("*/config.yaml"), reverse=True):
         with suppress(InputError):
-            saved = resolve(_with_objects(RunFolder(config.parent).saved_options(), options))
-            if not conflicts(saved, _with_saved_dataset(options, saved)):
+            saved = RunFolder(config.parent).saved_options()
+            if not departures(saved, _with_saved_dataset(options, saved)):
                 return RunFolder(config.parent)
     return None
 
@@ -221,7 +221,7 @@ def _with_objects(saved: Options, given: Mapping[str, Any]) -> Options:
 
 def _with_saved_dataset(options: Options, saved: Options) -> Options:
     # The saved config names the data really used, and files by their absolute path.
-    wanted, used = options["data.dataset"], saved["data.dataset"]
+    wanted, used = options["data.dataset"], saved.get("data.dataset")
     same = wanted == "auto" and used in ("mnist", "mnist-sample")
     same = same or str(absolute_path(wanted)) == used
     return options | {"data.dataset": used} if same else options

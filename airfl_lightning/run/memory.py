@@ -19,7 +19,7 @@ from airfl_lightning.learning import Recipe
 from airfl_lightning.options import Options
 from airfl_lightning.run.ranks import Layout
 
-_CHANNELS = "channels (--radio.num_antennas)"
+_CHANNELS = "the channels (--radio.num_antennas, --radio.num_subcarriers, --data.num_nodes)"
 _STATE = "the stages' state (--data.num_nodes, --codec, --server, --aggregator)"
 _WORTH_COLLECTING = 2**26
 # The bytes of each run that is still in memory.
@@ -106,7 +106,13 @@ class RunSize:
     @property
     def _channel_bytes(self) -> int:
         antennas: int = self.options.get("radio.num_antennas", 0)
-        return 128 * antennas * (antennas + len(self.data.shard_sizes))
+        nodes, further = (
+            len(self.data.shard_sizes),
+            self.options.get("radio.num_subcarriers", 1) - 1,
+        )
+        # Measured: a subcarrier keeps its channels and design, while the work space is shared.
+        kept: int = further * (16 * antennas**2 + 160 * nodes * (antennas + 1) + 4096)
+        return 128 * antennas * (antennas + nodes) + kept
 
     @cached_property
     def _budgets(self) -> list[_Budget]:

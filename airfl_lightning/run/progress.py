@@ -12,7 +12,9 @@ _SHOWN = {"mse": ".3g", "accuracy": ".4f"}
 class RoundProgress(Callback):
     """One bar over all rounds, where Lightning's would start again at each."""
 
-    _bar: Any = None
+    def __init__(self) -> None:
+        self._bar: Any = None
+        self._shown: dict[str, str] = {}
 
     def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
         self._bar = tqdm(
@@ -26,8 +28,8 @@ class RoundProgress(Callback):
 
     def on_train_epoch_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
         metrics = trainer.callback_metrics
-        shown = {n: format(float(metrics[n]), f) for n, f in _SHOWN.items() if n in metrics}
-        self._bar.set_postfix(shown, refresh=False)
+        self._shown |= {n: format(float(metrics[n]), f) for n, f in _SHOWN.items() if n in metrics}
+        self._bar.set_postfix(self._shown, refresh=False)
         self._bar.update()
 
     def on_train_end(self, trainer: Trainer, pl_module: LightningModule) -> None:

@@ -43,6 +43,7 @@ class Resumption:
             )
         if self.checkpoint and self.checkpoint.round < experiment.settings.rounds:
             self._require_same_kind_of_device(self.checkpoint, experiment)
+            self._require_callbacks_state(self.checkpoint)
             aggregator, saved = experiment.aircomp.aggregator, self.checkpoint.aggregator_states
             aggregator.run_state.check_saved(aggregator, saved, experiment.layout.world_size)
         self._set_aside_short_export(experiment)
@@ -60,6 +61,14 @@ class Resumption:
             raise InputError(
                 f"--resume cannot continue {self.folder.path}: it was made before a correction "
                 f"that changes its numbers: {'; '.join(missed)}. Run it again in another --out."
+            )
+
+    def _require_callbacks_state(self, checkpoint: Checkpoint) -> None:
+        if lost := checkpoint.common["callbacks"].get("CallbackAttributes", {}).get("lost"):
+            raise InputError(
+                f"--resume cannot continue {self.folder.path}: a checkpoint cannot hold "
+                f"{', '.join(lost)} of --trainer.callbacks. Give the callback a state_dict and a "
+                "load_state_dict, and start a new run."
             )
 
     def _require_same_kind_of_device(self, checkpoint: Checkpoint, experiment: Experiment) -> None:

@@ -7,7 +7,7 @@ from typing import Any
 from pytorch_lightning.loggers import Logger
 
 from airfl_lightning.core.arrays import Real
-from airfl_lightning.core.errors import SimulationError
+from airfl_lightning.core.files import WriteError
 from airfl_lightning.options import Options
 from airfl_lightning.run.event_file import EventFile
 from airfl_lightning.run.folder import RunFolder
@@ -87,6 +87,6 @@ class RunLog(Logger):
         try:
             yield
         except OSError as error:
-            raise SimulationError(
+            raise WriteError(
                 f"Cannot write the logs in {self._folder.path}: {error.strerror}."
             ) from error

@@ -99,6 +99,8 @@ def user_objects(settings: TrainerSettings) -> tuple[list[Callback], list[Logger
         raise InputError(
             "--trainer.callbacks: a run saves its own checkpoints (--checkpoint_every)."
         )
+    for callback in callbacks:
+        _require_called(type(callback))
     if has_progress_bar(callbacks) and not settings.enable_progress_bar:
         raise InputError(
             "--trainer.callbacks has a progress bar, but --trainer.enable_progress_bar is false."
@@ -123,10 +125,24 @@ def quiet_lightning() -> Iterator[None]:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", PossibleUserWarning)
             warnings.filterwarnings("ignore", message=".*LeafSpec.*")
+            warnings.filterwarnings("ignore", "Early stopping conditioned")  # Between two tests.
             yield
     finally:
         for logger, level in zip(loggers, levels, strict=True):
             logger.setLevel(level)
+
+
+def _require_called(kind: type) -> None:
+    """Refuse a callback that waits only for loops that a run does not have."""
+    own = [vars(base) for base in kind.__mro__ if base.__name__ != "Callback"]
+    hooks = [
+        name for names in own for name in names if name[:3] == "on_" and name in vars(Callback)
+    ]
+    if hooks and all(name.startswith(("on_validation", "on_test")) for name in hooks):
+        raise InputError(
+            f"--trainer.callbacks {kind.__name__}: {hooks[0]} would never be called. Use "
+            "on_train_epoch_end, where trainer.callback_metrics has the test of a tested round."
+        )
 
 
 def _instantiate(option: str, specs: Any, package: str, base: type) -> list[Any]:

@@ -1,15 +1,13 @@
 """One run from options to a finished folder."""
 
-import csv
 import json
 import os
 import threading
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import ExitStack, closing, suppress
-from dataclasses import dataclass, field, replace
-from functools import cached_property
+from dataclasses import replace
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import torch
 from pytorch_lightning import Callback
@@ -31,19 +29,22 @@ from airfl_lightning.options import (
     with_flags,
 )
 from airfl_lightning.options.replayable import as_options
+from airfl_lightning.run.callback_attributes import CallbackAttributes
 from airfl_lightning.run.checkpoint_files import Checkpoint, open_checkpoint
 from airfl_lightning.run.device import device_name, kernels
+from airfl_lightning.run.earlier_result import replacing_result
 from airfl_lightning.run.experiment import Experiment, assemble
 from airfl_lightning.run.folder import RunFolder, newest_match, stored_options
 from airfl_lightning.run.keeper import RoundKeeper, log_closing_test
 from airfl_lightning.run.memory import free_earlier_runs
-from airfl_lightning.run.metrics_table import parse_metrics
+from airfl_lightning.run.process_state import SeedEachRound, fresh_process_state
 from airfl_lightning.run.progress import RoundProgress
 from airfl_lightning.run.ranks import Layout, choose_layout, process_group
+from airfl_lightning.run.result import RunResult
 from airfl_lightning.run.resuming import Resumption
 from airfl_lightning.run.run_log import RunLog
 from airfl_lightning.run.snapshot import Restore
-from airfl_lightning.run.stopping import StopRequest
+from airfl_lightning.run.stopping import Interrupted, StopRequest
 from airfl_lightning.run.summary import closing_words, notices, summarise
 from airfl_lightning.run.trainer import (
     has_progress_bar,
@@ -53,38 +54,9 @@ from airfl_lightning.run.trainer import (
 )
 from airfl_lightning.wireless import SOLVERS, export_channels, max_min_beamformer
 
-if TYPE_CHECKING:
-    import pandas as pd
-
 Say = Callable[[str], None]
 Layer = Mapping[str, Any] | str | Path
 _MEMORY_ADVICE = "Use fewer --data.num_nodes, a smaller --data.batch_size or a smaller network."
-
-
-@dataclass(frozen=True)
-class RunResult:
-    """What a run gave. Ranks other than the first get only the folder and the signal.
-
-    Attributes:
-        folder: Where it is.
-        summary: Its `summary.json`.
-        signal: The number of the signal that stopped it, or 0.
-        callbacks: The run's own copies of `trainer.callbacks`, as it left them.
-    """
-
-    folder: Path
-    summary: dict[str, Any]
-    signal: int = 0
-    callbacks: list[Callback] = field(default_factory=list, compare=False, repr=False)
-    _table: str = field(default="", compare=False, repr=False)
-
-    @cached_property
-    def metrics(self) -> "pd.DataFrame":
-        """`metrics.csv`, with one row a round."""
-        import pandas as pd
-
-        text = self._table or RunFolder(self.folder).metrics.read_text(encoding="utf-8")
-        return pd.DataFrame(parse_metrics(text), columns=next(csv.reader(text.splitlines())))
 
 
 def train(*layers: Layer, quiet: bool = False, **options: Any) -> RunResult:
@@ -92,6 +64,7 @@ def train(*layers: Layer, quiet: bool = False, **options: Any) -> RunResult:
 
     Classes, functions, instances, networks, data sets, callbacks and loggers may stand where names
     do. The run works on copies of them, except that it writes to the loggers themselves.
+    After Ctrl-C or SIGTERM it saves, and raises `Interrupted`.
 
     Args:
         layers: Options by their flag names, or config files; later ones win.
@@ -100,7 +73,10 @@ def train(*layers: Layer, quiet: bool = False, **options: Any) -> RunResult:
     """
     given = _read_layers(layers, options)
     with naming_files(given), reporting_memory(_MEMORY_ADVICE):
-        return _train(given, quiet)
+        result = _train(given, quiet)
+    if result.signal:
+        raise Interrupted(result.signal, result)
+    return result
 
 
 def validate(*layers: Layer, **options: Any) -> Options:
@@ -135,6 +111,7 @@ def _train(layers: Sequence[Options], quiet: bool) -> RunResult:
         stack.enter_context(naming_flags(options))
         for notice in (experiment.data.describe().notice, *notices(experiment)):
             say(with_flags(notice, options))
+        stack.enter_context(replacing_result(folder))
         _write_inputs(experiment, folder)
         _compile_solver(options, say)
         state = checkpoint.common["log"] if checkpoint else None
@@ -167,7 +144,7 @@ def checked_experiment(options: Options) -> Experiment:
     """Assemble a run, and check that Lightning accepts its Trainer."""
     experiment = assemble(options)
     settings = experiment.trainer_settings
-    with quiet_lightning(), naming_flags(experiment.options):
+    with fresh_process_state(options["seed"]), quiet_lightning(), naming_flags(experiment.options):
         make_trainer(settings, experiment.layout, 1, user_objects(settings)[0], [])
     return experiment
 
@@ -225,13 +202,13 @@ def _announce_resume(checkpoint: Checkpoint, layout: Layout, say: Say) -> None:
 
 
 def _write_inputs(experiment: Experiment, folder: RunFolder) -> None:
-    folder.summary.unlink(missing_ok=True)  # It must never describe an earlier launch.
     options, settings = experiment.options, experiment.settings
     write_text(folder.config, to_yaml(stored_options(options)))
     if settings.export_channels and experiment.channel:
         radio = build(options, "radio")
         run = options["data.num_nodes"], radio.num_antennas, settings.seed, settings.rounds
-        export_channels(experiment.channel, folder.channels, *run, radio)
+        shares = experiment.model.node_weights
+        export_channels(experiment.channel, folder.channels, *run, radio, shares)
 
 
 def _compile_solver(options: Options, say: Say) -> None:
@@ -270,14 +247,21 @@ def _fit(
             log_closing_test(log, checkpoint.common["closing_test"])
         return ended_early, []
     tester = ReplicaTester(settings.test_every, settings.test_samples)
-    user_callbacks, user_loggers = user_objects(trainer_settings)
-    callbacks: list[Callback] = [Restore(checkpoint)] if checkpoint else []
-    callbacks += [experiment.aircomp, tester, *user_callbacks]
-    if show_progress and trainer_settings.enable_progress_bar and not has_progress_bar(callbacks):
-        callbacks.append(RoundProgress())
-    loggers = [log, *user_loggers] if log else []
-    chosen_kernels = kernels(trainer_settings, experiment.layout)
-    with quiet_lightning(), naming_flags(experiment.options), chosen_kernels:
+    with (
+        fresh_process_state(settings.seed),
+        kernels(trainer_settings, experiment.layout),
+        closing(SeedEachRound(settings.seed)) as seeding,
+        quiet_lightning(),
+        naming_flags(experiment.options),
+    ):
+        user_callbacks, user_loggers = user_objects(trainer_settings)
+        callbacks: list[Callback] = [Restore(checkpoint)] if checkpoint else []
+        callbacks += [seeding, experiment.aircomp, tester, *user_callbacks]
+        callbacks.append(CallbackAttributes(user_callbacks))
+        wants_bar = show_progress and trainer_settings.enable_progress_bar
+        if wants_bar and not has_progress_bar(callbacks):
+            callbacks.append(RoundProgress())
+        loggers = [log, *user_loggers] if log else []
         trainer = make_trainer(
             trainer_settings, experiment.layout, settings.rounds, callbacks, loggers
         )

@@ -16,7 +16,7 @@ from tqdm import tqdm
 from airfl_lightning.core.errors import InputError, SimulationError
 from airfl_lightning.options import Options
 from airfl_lightning.options.fingerprints import fingerprints
-from airfl_lightning.run.stopping import StopRequest
+from airfl_lightning.run.stopping import Interrupted, StopRequest
 from airfl_lightning.studies.pool import Job, Outcome, Pool
 from airfl_lightning.studies.tables import STUDY_FILE
 from airfl_lightning.studies.trials import Trial
@@ -25,14 +25,6 @@ _ATTEMPTS = 3  # For a job whose worker dies. An error of the trial's own would 
 _POLL_SECONDS = 0.25
 _TABLE_SHARE = 0.02  # Of the time, for rewriting the tables so that a running sweep can be plotted.
 _WATCHED_TRIALS = 64  # The bar follows the rounds of this many, from the head of the queue.
-
-
-class SweepInterrupted(KeyboardInterrupt):
-    """A signal stopped the sweep. Its trials are saved and its tables are written."""
-
-    def __init__(self, number: int) -> None:
-        super().__init__(number)
-        self.signal = number
 
 
 @dataclass(frozen=True)
@@ -76,7 +68,7 @@ class Runner:
                     ended.append((index, outcome))
             yield ended
         if self.stop.signal:
-            raise SweepInterrupted(self.stop.signal)
+            raise Interrupted(self.stop.signal)
 
 
 def _call(module: str, function: str, *arguments: Any) -> Any:

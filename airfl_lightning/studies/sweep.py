@@ -19,7 +19,7 @@ from airfl_lightning.studies.checking import (
     earlier_study,
     unswept_notices,
 )
-from airfl_lightning.studies.runner import Runner, SweepInterrupted, run_trials
+from airfl_lightning.studies.runner import Runner, run_trials
 from airfl_lightning.studies.study import Study
 from airfl_lightning.studies.tables import (
     DERIVED_FILES,
@@ -43,7 +43,7 @@ from airfl_lightning.studies.tuning import Contest, judge, write_tuning
 if TYPE_CHECKING:
     import pandas as pd
 
-__all__ = ["Failure", "SweepInterrupted", "SweepResult", "run_study"]
+__all__ = ["Failure", "SweepResult", "run_study"]
 
 
 @dataclass(frozen=True)
@@ -106,7 +106,7 @@ def run_study(
     quiet: bool = False,
     accept_edits: bool = False,
 ) -> SweepResult:
-    """Run the trials that `out` lacks. Ctrl-C or SIGTERM raises `SweepInterrupted` once saved.
+    """Run the trials that `out` lacks. Ctrl-C or SIGTERM raises `Interrupted` once saved.
 
     The arguments are those of `airfl sweep`; `quiet` prints nothing.
     """

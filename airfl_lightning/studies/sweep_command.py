@@ -6,11 +6,12 @@ import sys
 from collections.abc import Sequence
 
 from airfl_lightning.core.errors import InputError
+from airfl_lightning.run.stopping import Interrupted
 from airfl_lightning.studies.backend import BACKENDS
 from airfl_lightning.studies.checking import PointError
 from airfl_lightning.studies.command_parser import CommandParser
 from airfl_lightning.studies.study import Study
-from airfl_lightning.studies.sweep import SweepInterrupted, run_study
+from airfl_lightning.studies.sweep import run_study
 from airfl_lightning.studies.tables import DERIVED_FILES
 
 _EXAMPLE = """\
@@ -38,7 +39,7 @@ def main(argv: Sequence[str]) -> int:
         result = run_study(Study.from_file(file), **flags)
     except PointError as error:
         raise InputError(f"Study {file}: {error}") from error
-    except SweepInterrupted as stop:
+    except Interrupted as stop:
         print("Stopped. Run the same command again to continue.", file=sys.stderr)
         return 128 + stop.signal
     from airfl_lightning.studies.report import report

@@ -7,6 +7,7 @@ from airfl_lightning.core.errors import InputError
 from airfl_lightning.options import Options, resolve
 from airfl_lightning.run.corrections import corrections_of
 from airfl_lightning.run.experiment import assemble
+from airfl_lightning.run.stopping import Interrupted
 from airfl_lightning.run.training import checked_experiment, train
 from airfl_lightning.studies.trials import Checked
 
@@ -30,4 +31,8 @@ def check(layers: Sequence[Options], seeds: Sequence[int]) -> list[Checked]:
 
 def run(options: Options, folder: Path) -> bool:
     """Run or resume a trial. False if a signal stopped it."""
-    return not train(options, {"out": str(folder), "resume": True}, quiet=True).signal
+    try:
+        train(options, {"out": str(folder), "resume": True}, quiet=True)
+    except Interrupted:
+        return False
+    return True

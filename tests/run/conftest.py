@@ -55,7 +55,7 @@ def contents():
             for event in LegacyEventFileLoader(str(file)).Load()
             for value in event.summary.value
         ]
-        states = [load_replica(folder, k).state_dict() for k in range(nodes)]
+        states = [load_replica(folder, k, trust_code=True).state_dict() for k in range(nodes)]
         weights = [{name: tensor.tolist() for name, tensor in s.items()} for s in states]
         return (folder / "metrics.csv").read_text(), sorted(points), weights
 

@@ -85,7 +85,7 @@ def test_a_loaded_replica_scores_what_was_logged(airfl, tiny, tiny_npz, tmp_path
     airfl(*tiny, "--out", "a", "--model.network", f"{ROOT}/examples/my_network.py:SmallNet")
     shards = FederatedData(tiny_npz, num_nodes=1).shards(range(1))
     with torch.no_grad():
-        outputs = [load_replica("a", k)(shards.test_inputs) for k in range(5)]
+        outputs = [load_replica("a", k, trust_code=True)(shards.test_inputs) for k in range(5)]
     losses = [torch.nn.functional.cross_entropy(o, shards.test_targets) for o in outputs]
     assert len({float(loss) for loss in losses}) == 5
     assert pd.read_csv(tmp_path / "a/metrics.csv").loss.iloc[-1] == pytest.approx(np.mean(losses))

@@ -57,7 +57,9 @@ def test_every_aggregator_runs_where_it_is_told(aggregator, accelerator, run):
 def test_without_noise_it_learns_what_a_loop_on_the_cpu_does(network, run):
     options = {"aggregator": "ErrorFree", "model.network": network, "data.batch_size": 8}
     results = run("a", options), run("b", options, accelerator="cpu", execution="loop")
-    torch.testing.assert_close(*(load_replica(r.folder, 1).state_dict() for r in results))
+    torch.testing.assert_close(
+        *(load_replica(r.folder, 1, trust_code=True).state_dict() for r in results)
+    )
 
 
 @pytest.mark.gpu
@@ -65,7 +67,9 @@ def test_without_noise_it_learns_what_a_loop_on_the_cpu_does(network, run):
 def test_two_gpus_match_one(stateful, tmp_path):
     options = stateful | STAGES | {"trainer.accelerator": "gpu", "trainer.precision": "64-true"}
     folders = [train(options, devices=n, out=tmp_path / str(n)).folder for n in (1, 2)]
-    torch.testing.assert_close(*(load_replica(folder, 4).state_dict() for folder in folders))
+    torch.testing.assert_close(
+        *(load_replica(folder, 4, trust_code=True).state_dict() for folder in folders)
+    )
 
 
 @pytest.mark.gpu

@@ -6,7 +6,8 @@ import weakref
 
 import pytest
 
-from airfl_lightning.core.memory import cgroup_headroom
+from airfl_lightning.core.cgroups import cgroup_headroom, cpu_quotas
+from airfl_lightning.core.cores import usable_cores
 from airfl_lightning.learning import FederatedModel
 from airfl_lightning.run import train
 
@@ -32,6 +33,41 @@ def test_a_jobs_limit_is_found_on_a_parent_group(membership, mount, names, no_li
         (folder / usage).write_text("700\n")
         (folder / "memory.stat").write_text(f"anon 5\n{cache} 200\n")
     assert min(cgroup_headroom(tmp_path)) == 1000 - 700 + 200
+
+
+@pytest.mark.parametrize(
+    ("membership", "files", "quotas"),
+    [
+        ("0::/", {"cpu.max": "150000 100000"}, [1.5]),
+        ("0::/a/b", {"a/b/cpu.max": "max 100000", "a/cpu.max": "25000 50000"}, [0.5]),
+        (
+            "3:cpuset:/\n2:cpu,cpuacct:/docker/id",
+            {"cpu/cpu.cfs_quota_us": "300000", "cpu/cpu.cfs_period_us": "100000"},
+            [3],
+        ),
+        ("2:cpu:/", {"cpu/cpu.cfs_quota_us": "-1", "cpu/cpu.cfs_period_us": "100000"}, []),
+    ],
+)
+def test_cores_follow_a_containers_quota(membership, files, quotas, tmp_path, monkeypatch):
+    (tmp_path / "proc/self").mkdir(parents=True)
+    (tmp_path / "proc/self/cgroup").write_text(membership + "\n")
+    for name, text in files.items():
+        (file := tmp_path / "sys/fs/cgroup" / name).parent.mkdir(parents=True, exist_ok=True)
+        file.write_text(text + "\n")
+    assert cpu_quotas(tmp_path) == quotas
+    monkeypatch.setattr(os, "sched_getaffinity", lambda _: range(64), raising=False)
+    monkeypatch.setattr("airfl_lightning.core.cores.cpu_quotas", lambda: cpu_quotas(tmp_path))
+    assert usable_cores() == {1.5: 2, 0.5: 1, 3: 3, None: 64}[quotas[0] if quotas else None]
+
+
+def test_subcarriers_count_in_the_memory_check(airfl, tiny, monkeypatch):
+    monkeypatch.setattr("airfl_lightning.run.memory.shared_memory", lambda: 2**26)
+    flags = (*tiny, "--rounds", 1, "--channel", "Multipath", "--radio.num_antennas", 64)
+    assert airfl(*flags, "--radio.num_subcarriers", 8, "--solver", "eigen")[0] == 0
+    # The relay's 64 x 64 complex matrices alone would take 2**27 bytes.
+    status, _, error = airfl(*flags, "--radio.num_subcarriers", 2048)
+    assert status == 2
+    assert "The largest part is the channels" in error
 
 
 @pytest.mark.slow

@@ -127,10 +127,10 @@ def test_a_notebooks_code_gives_the_numbers_of_the_same_code_in_a_file(run, note
     with pytest.raises(InputError, match="Pass it again"):
         train(config)
     with pytest.raises(InputError, match="Pass it again"):
-        load_replica(given.folder)
+        load_replica(given.folder, trust_code=True)
     torch.testing.assert_close(
         load_replica(given.folder, 1, notebook.Net).state_dict(),
-        load_replica(named.folder, 1).state_dict(),
+        load_replica(named.folder, 1, trust_code=True).state_dict(),
     )
 
 

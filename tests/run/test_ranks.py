@@ -23,7 +23,9 @@ def assert_same_run(first, second):
     tables = [pd.read_csv(folder / "metrics.csv") for folder in (first, second)]
     pd.testing.assert_frame_equal(*tables, rtol=1e-6, atol=1e-7)
     for node in range(5):
-        torch.testing.assert_close(*(load_replica(f, node).state_dict() for f in (first, second)))
+        torch.testing.assert_close(
+            *(load_replica(f, node, trust_code=True).state_dict() for f in (first, second))
+        )
 
 
 def test_ranks_match_one_process_and_resume_on_another_number(stateful, tmp_path):

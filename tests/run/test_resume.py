@@ -66,7 +66,7 @@ def test_a_crash_at_any_round_loses_nothing(
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM])
+@pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM, signal.SIGUSR1])
 def test_a_signal_finishes_the_round_and_saves(
     number, stateful, whole, contents, airfl, tmp_path, monkeypatch
 ):
@@ -226,7 +226,7 @@ def test_a_failed_write_is_an_error_and_keeps_the_last_checkpoint(
         with pytest.raises(SimulationError, match=f"round-000009.ckpt: {os.strerror(code)}"):
             resume(tmp_path / "a", rounds=9)
     assert [file.name for file in tmp_path.glob("a/checkpoints/*")] == ["round-000003.ckpt"]
-    assert contents(resume(tmp_path / "a")) == whole
+    assert contents(resume(tmp_path / "a", rounds=9)) == whole
 
 
 def test_checkpoints_are_taken_by_elapsed_time(stateful, tmp_path):
