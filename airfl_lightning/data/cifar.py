@@ -1,4 +1,7 @@
-"""CIFAR-10 in its Python or binary version, unpacked or still in its archive."""
+"""CIFAR-10 in its Python or binary version, unpacked or still in its archive.
+
+torchvision's reader is not used, since it unpickles the files and so runs what they name.
+"""
 
 import hashlib
 import io
@@ -7,7 +10,6 @@ import pickle
 import tarfile
 import zlib
 from collections.abc import Callable
-from functools import partial
 from pathlib import Path, PurePosixPath
 from typing import Any, NamedTuple
 
@@ -15,8 +17,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from airfl_lightning.core.errors import InputError
-from airfl_lightning.data import cache, download
 from airfl_lightning.data.arrays import DataArrays
+from airfl_lightning.data.download import FetchError, UnavailableError, fetch, locked, mirrors
 
 BATCHES = (*(f"data_batch_{number}" for number in range(1, 6)), "test_batch")
 ARCHIVE = "cifar-10-python.tar.gz"
@@ -28,7 +30,8 @@ MOMENTS = (
     np.reshape([0.2470, 0.2435, 0.2616], (3, 1, 1)),
 )
 _IMAGE_BYTES = 3 * 32 * 32
-_MAX_BYTES = 2**28
+#: PaddlePaddle's copy of the archive. The original host often stalls.
+_SECOND_MIRROR = "https://dataset.bj.bcebos.com/cifar"
 
 
 class Batch(NamedTuple):
@@ -40,20 +43,18 @@ class Batch(NamedTuple):
     labels: NDArray[np.int64]
 
 
-def load(folder: Path, may_download: bool) -> DataArrays:
+def load_cifar(folder: Path, may_download: bool, attempts: int = 1) -> DataArrays:
     """Read the copy in `folder`, fetching the archive if there is none."""
-    files = _find(folder)
-    if not files:
+    if not _find(folder):
         try:
             if not may_download:
-                raise download.FetchError("`download` is false")
-            _download(folder)
-        except download.FetchError as error:
-            raise download.UnavailableError(
+                raise FetchError("`download` is false")
+            _download(folder, attempts)
+        except FetchError as error:
+            raise UnavailableError(
                 f"{folder} holds neither {ARCHIVE} nor all of {', '.join(BATCHES)} and {error}"
             ) from error
-        files = _find(folder)
-    return cache.read_once("cifar10", files, partial(_read, files))
+    return _read(_find(folder))
 
 
 def _find(folder: Path) -> list[Path]:
@@ -65,16 +66,16 @@ def _find(folder: Path) -> list[Path]:
     return next((files for files in copies if all(map(os.path.isfile, files))), [])
 
 
-def _download(folder: Path) -> None:
+def _download(folder: Path, attempts: int) -> None:
     from torchvision.datasets import CIFAR10
 
     def is_genuine(content: bytes) -> bool:
         return _md5(content) == CIFAR10.tgz_md5
 
-    bases = download.mirrors(MIRROR_VARIABLE, lambda: [CIFAR10.url.rpartition("/")[0]])
-    with download.locked(folder):
+    bases = mirrors(MIRROR_VARIABLE, [CIFAR10.url.rpartition("/")[0], _SECOND_MIRROR])
+    with locked(folder):
         if not _find(folder):
-            download.fetch(folder / ARCHIVE, bases, is_genuine, _MAX_BYTES)
+            fetch(folder / ARCHIVE, bases, is_genuine, attempts)
 
 
 def _read(files: list[Path]) -> DataArrays:

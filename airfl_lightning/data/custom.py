@@ -15,8 +15,8 @@ from airfl_lightning.core.errors import InputError
 from airfl_lightning.core.imports import import_object
 from airfl_lightning.core.memory import ran_out_of_memory
 from airfl_lightning.core.randomness import Stream, integer_seed
-from airfl_lightning.data import download
 from airfl_lightning.data.class_names import match_classes
+from airfl_lightning.data.download import FetchError, locked
 from airfl_lightning.data.items import ItemReader, is_array_pair, to_array
 from airfl_lightning.data.named_arrays import split_arrays
 from airfl_lightning.data.reading import Reading, listed
@@ -74,8 +74,8 @@ def read_imported(
             raise InputError("`dataset_args` asks for a download, but `download` is false.")
         if keywords.get("download") and "root" in keywords:
             # torchvision's downloads take no lock. A read-only folder needs none.
-            with suppress(download.FetchError):
-                held.enter_context(download.locked(Path(keywords["root"]).expanduser()))
+            with suppress(FetchError):
+                held.enter_context(locked(Path(keywords["root"]).expanduser()))
         states = pickle.dumps(_generator_states())
         if "train" in parameters:
             given = {"train": build(train=True, **keywords), "test": build(train=False, **keywords)}

@@ -9,7 +9,6 @@ from torch.utils.data import Dataset
 
 from airfl_lightning.core.errors import InputError, SimulationError
 from airfl_lightning.core.sharding import NodeShard
-from airfl_lightning.data import cache
 from airfl_lightning.data.partitioned import PartitionedData
 from airfl_lightning.data.shards import Shards
 
@@ -43,7 +42,6 @@ class FederatedData(PartitionedData, LightningDataModule):
             self._check_ranks_agree(block)
             # The stored arrays hold every other rank's samples too.
             self._loaded = None
-            cache.clear()
 
     def train_dataloader(self) -> "OneRound":
         """One item an epoch: `local_shards`."""

@@ -1,25 +1,25 @@
 """Fetching files so that parallel or killed runs leave only whole, verified ones."""
 
-import http.client
+import io
 import logging
 import os
-import threading
 import time
-import urllib.error
-import urllib.request
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import Future
 from contextlib import contextmanager
 from pathlib import Path
+from typing import Any
 
 from filelock import FileLock, Timeout
 
 from airfl_lightning.core.errors import InputError, SimulationError
 from airfl_lightning.core.files import atomic_write
 
-TIMEOUT_S = 5.0
+#: For each address of a host, and so short: a firewall may drop every attempt in silence.
+CONNECT_TIMEOUT_S = 3.0
+TIMEOUT_S = 30.0
 SLOWEST_BYTES_PER_S = 10_000
 LOCK_TIMEOUT_S = 3600.0
+_MAX_BYTES = 2**28
 
 log = logging.getLogger(__name__)
 
@@ -32,11 +32,11 @@ class FetchError(Exception):
     """Why a file could not be fetched, as a clause."""
 
 
-def mirrors(variable: str, default: Callable[[], Sequence[str]]) -> Sequence[str]:
+def mirrors(variable: str, default: Sequence[str]) -> list[str]:
     """The base URL in an environment variable, which replaces all the default ones."""
     override = os.environ.get(variable)
     if not override:
-        return default()
+        return list(default)
     if not override.startswith(("http://", "https://")):
         raise InputError(f"{variable} must be an http:// or https:// address, not {override!r}.")
     return [override]
@@ -49,7 +49,7 @@ def locked(folder: Path) -> Iterator[None]:
         folder.mkdir(parents=True, exist_ok=True)
         lock = FileLock(folder / ".download.lock")
         try:
-            lock.acquire(timeout=TIMEOUT_S)
+            lock.acquire(timeout=CONNECT_TIMEOUT_S)
         except Timeout:
             log.warning("Waiting for another process that is downloading into %s", folder)
             lock.acquire(timeout=LOCK_TIMEOUT_S)
@@ -64,62 +64,49 @@ def locked(folder: Path) -> Iterator[None]:
 
 
 def fetch(
-    target: Path, bases: Sequence[str], is_genuine: Callable[[bytes], bool], max_bytes: int
-) -> str:
-    """Save `target`'s name from the first mirror with a genuine copy, and return that mirror.
+    target: Path, bases: list[str], is_genuine: Callable[[bytes], bool], attempts: int
+) -> None:
+    """Save `target`'s name from the first mirror with a genuine copy, under the caller's lock.
 
-    The caller holds the folder's lock.
+    The mirrors take turns, `attempts` times each. The one that worked moves to the front.
     """
-    failures = []
-    for base in bases:
-        url = f"{base.rstrip('/')}/{target.name}"
+    import pooch
+
+    failures = {}
+    for base in bases * attempts:
+        url, received = f"{base.rstrip('/')}/{target.name}", _Received()
+        log.info("Downloading %s", url)
         try:
-            content = _get(url, max_bytes)
-        except urllib.error.HTTPError as error:
-            error.close()
-            failures.append(f"{url}: HTTP {error.code}")
-            continue
-        except (OSError, ValueError, http.client.HTTPException) as error:
-            failures.append(f"{url}: {getattr(error, 'reason', None) or error}")
-            continue
-        if not is_genuine(content):
-            failures.append(f"{url}: wrong checksum")
-            continue
-        try:
+            # pooch.retrieve would hash the packed file, and leave it readable by its owner alone.
+            pooch.HTTPDownloader(timeout=(CONNECT_TIMEOUT_S, TIMEOUT_S))(url, received, None)
+            if not is_genuine(received.getvalue()):
+                raise OSError("wrong checksum")
             with atomic_write(target) as file:
-                file.write(content)
+                file.write(received.getvalue())
+        except (OSError, ValueError) as error:
+            failures[url] = f"{url}: {_cause(error)}"
         except SimulationError as error:
             raise FetchError(f"the download was not saved ({str(error).rstrip('.')})") from error
-        return base
-    raise FetchError(f"the download failed ({'; '.join(failures)})")
+        else:
+            return bases.sort(key=base.__ne__)
+    raise FetchError(f"the download failed ({'; '.join(failures.values())})")
 
 
-def _get(url: str, max_bytes: int) -> bytes:
-    content = bytearray()
-    with _open(url) as response:
-        log.info("Downloading %s", url)
-        start_s = time.monotonic()
-        while block := response.read1(2**20):
-            content += block
-            if len(content) > max_bytes:
-                raise OSError("the file is too large")
-            if time.monotonic() - start_s > TIMEOUT_S + len(content) / SLOWEST_BYTES_PER_S:
-                raise TimeoutError("too slow")
-    return bytes(content)
+def _cause(error: BaseException) -> BaseException:
+    """The socket's own words, which requests wraps in lines of its own."""
+    inner = error.__context__
+    return _cause(inner) if inner else error
 
 
-def _open(url: str) -> http.client.HTTPResponse:
-    # A socket's timeout misses the name look-up, and starts again for each address of a host.
-    opened: Future[http.client.HTTPResponse] = Future()
+class _Received(io.BytesIO):
+    """Gives up on a mirror that sends too much, or too slowly."""
 
-    def connect() -> None:
-        try:
-            opened.set_result(urllib.request.urlopen(url, timeout=TIMEOUT_S))
-        except Exception as error:
-            opened.set_exception(error)
+    def __init__(self) -> None:
+        self._start_s = time.monotonic()
 
-    threading.Thread(target=connect, daemon=True).start()
-    try:
-        return opened.result(TIMEOUT_S)
-    except TimeoutError:
-        raise TimeoutError("timed out") from None
+    def write(self, block: Any) -> int:
+        if self.tell() > _MAX_BYTES:
+            raise OSError("the file is too large")
+        if time.monotonic() - self._start_s > TIMEOUT_S + self.tell() / SLOWEST_BYTES_PER_S:
+            raise TimeoutError("too slow")
+        return super().write(block)

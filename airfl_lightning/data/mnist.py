@@ -10,15 +10,15 @@ import io
 import os
 import zlib
 from dataclasses import dataclass
-from functools import partial
+from functools import lru_cache, partial
 from pathlib import Path
 
 import numpy as np
 from numpy.typing import NDArray
 
 from airfl_lightning.core.errors import InputError
-from airfl_lightning.data import cache, download
 from airfl_lightning.data.arrays import DataArrays
+from airfl_lightning.data.download import FetchError, UnavailableError, fetch, locked, mirrors
 
 FILES = (
     "train-images-idx3-ubyte",
@@ -50,7 +50,7 @@ class IdxDataset:
     moments: tuple[float, float]
     sha256: tuple[str, ...]
 
-    def load(self, folder: Path, may_download: bool) -> DataArrays:
+    def load(self, folder: Path, may_download: bool, attempts: int = 1) -> DataArrays:
         """Read the copy in `folder`, fetching any missing file into torchvision's layout."""
         found = self._find(folder)
         if len(found) < len(FILES):
@@ -59,16 +59,23 @@ class IdxDataset:
                 self._read(name, path)
             try:
                 if not may_download:
-                    raise download.FetchError("`download` is false")
-                self._download(folder)
-            except download.FetchError as error:
+                    raise FetchError("`download` is false")
+                self._download(folder, attempts)
+            except FetchError as error:
                 found = self._find(folder)
                 if missing := ", ".join(name for name in FILES if name not in found):
-                    raise download.UnavailableError(
+                    raise UnavailableError(
                         f"{folder} lacks {self.title}'s files {missing} (raw or .gz) and {error}"
                     ) from error
             found = self._find(folder)
-        return cache.read_once(self.name, list(found.values()), partial(self._read_all, found))
+        train_x, train_y, test_x, test_y = (self._read(name, found[name]) for name in FILES)
+        return DataArrays(
+            train_x[:, None],
+            train_y.astype(np.int64),
+            test_x[:, None],
+            test_y.astype(np.int64),
+            self.moments,
+        )
 
     def _find(self, folder: Path) -> dict[str, Path]:
         own = folder / self.torchvision_name
@@ -85,16 +92,6 @@ class IdxDataset:
                 found[name] = path
         return found
 
-    def _read_all(self, found: dict[str, Path]) -> DataArrays:
-        train_x, train_y, test_x, test_y = (self._read(name, found[name]) for name in FILES)
-        return DataArrays(
-            train_x[:, None],
-            train_y.astype(np.int64),
-            test_x[:, None],
-            test_y.astype(np.int64),
-            self.moments,
-        )
-
     def _read(self, name: str, path: Path) -> NDArray[np.uint8]:
         advice = "Replace it, or delete it to have it downloaded."
         try:
@@ -102,10 +99,10 @@ class IdxDataset:
         except OSError as error:
             raise InputError(f"Cannot read {path}: {error.strerror or error}.") from error
         try:
-            content = _unpack(packed)
+            content, digest = _unpack(packed)
         except _UNPACKING_ERRORS as error:
             raise InputError(f"{path} is truncated or damaged ({error}). {advice}") from error
-        position, digest = FILES.index(name), hashlib.sha256(content).hexdigest()
+        position = FILES.index(name)
         if digest != self.sha256[position]:
             for other in IDX_DATASETS.values():
                 if digest == other.sha256[position]:
@@ -120,34 +117,31 @@ class IdxDataset:
         shape = np.frombuffer(content, ">u4", count=content[3], offset=4)
         return np.frombuffer(content, np.uint8, offset=4 + shape.nbytes).reshape(shape.tolist())
 
-    def _download(self, folder: Path) -> None:
+    def _download(self, folder: Path, attempts: int) -> None:
+        from torchvision import datasets
+
         raw = folder / self.torchvision_name / "raw"
-        bases = list(download.mirrors(self.mirror_variable, self._default_mirrors))
-        with download.locked(raw):
+        bases = mirrors(self.mirror_variable, getattr(datasets, self.torchvision_name).mirrors)
+        with locked(raw):
             found = self._find(folder)
             for name, digest in zip(FILES, self.sha256, strict=True):
                 if name not in found:
-                    check = partial(_unpacks_to, digest)
-                    working = download.fetch(raw / f"{name}.gz", bases, check, _MAX_BYTES)
-                    bases.sort(key=working.__ne__)  # Wait for a dead mirror only once.
-
-    def _default_mirrors(self) -> list[str]:
-        from torchvision import datasets
-
-        return getattr(datasets, self.torchvision_name).mirrors
+                    fetch(raw / f"{name}.gz", bases, partial(_unpacks_to, digest), attempts)
 
 
-def _unpack(content: bytes) -> bytes:
+@lru_cache(len(FILES))  # Each trial of a study reads the same files.
+def _unpack(content: bytes) -> tuple[bytes, str]:
+    """A file's unpacked contents, and their SHA-256."""
     # By content, not by suffix: browsers unpack a download and keep its name.
-    if not content.startswith(b"\x1f\x8b"):
-        return content
-    with gzip.GzipFile(fileobj=io.BytesIO(content)) as file:
-        return file.read(_MAX_BYTES)
+    if content.startswith(b"\x1f\x8b"):
+        with gzip.GzipFile(fileobj=io.BytesIO(content)) as file:
+            content = file.read(_MAX_BYTES)
+    return content, hashlib.sha256(content).hexdigest()
 
 
 def _unpacks_to(digest: str, content: bytes) -> bool:
     try:
-        return hashlib.sha256(_unpack(content)).hexdigest() == digest
+        return _unpack(content)[1] == digest
     except _UNPACKING_ERRORS:
         return False
 

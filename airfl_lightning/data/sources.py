@@ -3,6 +3,7 @@
 import os
 import zlib
 from dataclasses import dataclass, replace
+from functools import cache
 from pathlib import Path
 from typing import Any
 
@@ -12,8 +13,9 @@ from numpy.typing import NDArray
 from airfl_lightning.core.errors import InputError
 from airfl_lightning.core.imports import anchored
 from airfl_lightning.core.randomness import Stream, generator
-from airfl_lightning.data import cache, cifar, custom
 from airfl_lightning.data.arrays import DataArrays
+from airfl_lightning.data.cifar import MOMENTS, load_cifar
+from airfl_lightning.data.custom import read_imported, read_pair
 from airfl_lightning.data.download import UnavailableError
 from airfl_lightning.data.holdout import hold_out
 from airfl_lightning.data.leaf import read_leaf
@@ -29,7 +31,8 @@ IN_MEMORY = "in-memory"
 BUILT_IN = ("auto", "mnist", SAMPLE, "fashion-mnist", "cifar10")
 SAMPLE_FILE = Path(__file__).parent / "sample" / "mnist-sample.npz"
 
-_SUFFIXES = (".npz", ".csv", ".tsv", ".tab", ".txt")
+_SUFFIXES = (".npz", ".csv", ".tsv", ".tab", ".txt", ".dat", ".json")
+_ATTEMPTS = 3
 _REMEDY = "put the files there, name their folder with `dir`, or allow a download"
 
 
@@ -131,17 +134,19 @@ class Source:
         if _is_builder(self._given):
             return _assembled(dataset, "the given Datasets", self._build(self._given, code_seed))
         if self._given is not None:
-            splits = custom.read_pair(self._given, code_seed, self.reading)
+            splits = read_pair(self._given, code_seed, self.reading)
             unused = "`dir` has no effect on them" if self._folder_option else ""
             return _assembled(dataset, "the given Datasets", splits).noting(unused)
         if dataset == SAMPLE:
-            return _sample("")
+            return _sample()
         if dataset in BUILT_IN:
             try:
                 return self._load_full("mnist" if dataset == "auto" else dataset)
             except UnavailableError as error:
                 if dataset == "auto":
-                    return _sample(f", because {error}; for the full set, {_REMEDY}")
+                    return replace(
+                        _sample(), remark=f", because {error}; for the full set, {_REMEDY}"
+                    )
                 raise UnavailableError(f"`dataset` {dataset}: {error}; {_REMEDY}.") from error
         if _is_file(dataset, self._folder_option):
             return self._read_file(_locate(dataset, self._folder_option))
@@ -164,7 +169,7 @@ class Source:
         return loaded
 
     def _build(self, builder: Any, seed: int) -> Splits:
-        return custom.read_imported(
+        return read_imported(
             builder,
             self._arguments,
             root=self._folder(),
@@ -177,10 +182,12 @@ class Source:
     def _load_full(self, dataset: str) -> Loaded:
         folder = self._folder()
         if dataset == "cifar10":
-            arrays = cifar.load(folder, self._download)
-            return Loaded(dataset, f"CIFAR-10 from {folder}", arrays, public_moments=cifar.MOMENTS)
+            arrays = load_cifar(folder, self._download, _ATTEMPTS)
+            return Loaded(dataset, f"CIFAR-10 from {folder}", arrays, public_moments=MOMENTS)
         idx = IDX_DATASETS[dataset]
-        return Loaded(dataset, f"full {idx.title} from {folder}", idx.load(folder, self._download))
+        attempts = 1 if self.dataset == "auto" else _ATTEMPTS  # It has the sample to go on with.
+        arrays = idx.load(folder, self._download, attempts)
+        return Loaded(dataset, f"full {idx.title} from {folder}", arrays)
 
     def _folder(self) -> Path:
         chosen = self._folder_option or os.environ.get("AIRFL_DATA_DIR")
@@ -243,11 +250,8 @@ def _is_import_path(dataset: str) -> bool:
     return name.isidentifier() and (is_module or module.endswith(".py"))
 
 
-def _sample(remark: str) -> Loaded:
-    def read() -> DataArrays:
-        moments = IDX_DATASETS["mnist"].moments
-        arrays = _assembled(SAMPLE, "", read_npz(SAMPLE_FILE, Reading())).arrays
-        return replace(arrays, conventional_moments=moments, layout=None)
-
-    arrays = cache.read_once(SAMPLE, [SAMPLE_FILE], read)
-    return Loaded(SAMPLE, "the embedded MNIST sample, not full MNIST", arrays, remark)
+@cache
+def _sample() -> Loaded:
+    arrays = _assembled(SAMPLE, "", read_npz(SAMPLE_FILE, Reading())).arrays
+    arrays = replace(arrays, conventional_moments=IDX_DATASETS["mnist"].moments, layout=None)
+    return Loaded(SAMPLE, "the embedded MNIST sample, not full MNIST", arrays)

@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 from airfl_lightning.core.delimited import Delimited
 from airfl_lightning.core.errors import InputError
 from airfl_lightning.core.memory import require_memory
+from airfl_lightning.core.table_header import Heading, extent, find_heading
 from airfl_lightning.core.text import words
 from airfl_lightning.data.layout import holds_whole_numbers
 from airfl_lightning.data.names import number_names
@@ -19,7 +20,6 @@ from airfl_lightning.data.reading import GENERAL, Reading, TaskName, some
 from airfl_lightning.data.samples import Samples
 from airfl_lightning.data.splits import Splits
 from airfl_lightning.data.table_columns import Columns
-from airfl_lightning.data.table_header import Heading, extent, find_heading
 
 _OPTIONS = ("label", "features", "ignore", "one_hot", "user", "header", "decimal")
 _MOST_GUESSED_CLASSES = 20
@@ -36,7 +36,7 @@ def read_table(file: Path, reading: Reading) -> Splits:
     sample = list(islice(table.rows(), 100))
     if len(sample) < 2:
         raise InputError(f"{origin} holds {'only one row' if sample else 'nothing'}.")
-    heading = find_heading(table, sample, reading.header)
+    heading = find_heading(origin, sample, reading.header, table.number)
     columns = Columns(origin, heading.names, reading)
     if not (columns.features and columns.label):
         raise InputError(
@@ -159,9 +159,11 @@ class _Body:
         if is_named_total or self._ends_in_sums():
             raise InputError(f"{origin}: line {self._lines[-1]} is a total. Delete it.")
         for column in columns.index:
-            if _look_like_classes(np.unique(self._texts[column], return_inverse=True)[1]):
+            cells = self._texts[column]
+            has_fractions = any((self._table.number(cell) or 0) % 1 for cell in cells.tolist())
+            if has_fractions or _look_like_classes(np.unique(cells, return_inverse=True)[1]):
                 raise InputError(
-                    f"{origin}: the unnamed column 1 repeats its values, unlike row numbers. "
+                    f"{origin}: column 1 has no name, but does not look like row numbers. "
                     "Give it to `label`, `features` or `ignore`."
                 )
         columns.refuse_ids(self._numbers, targets)

@@ -12,7 +12,6 @@ from types import SimpleNamespace
 import numpy as np
 import pytest
 
-from airfl_lightning.data import cache
 from airfl_lightning.data.mnist import FILES, IDX_DATASETS
 
 
@@ -29,6 +28,9 @@ class MirrorHandler(BaseHTTPRequestHandler):
         self.end_headers()
         with suppress(OSError):
             self.wfile.write(content[:10])
+            if mirror.resets:
+                mirror.resets -= 1
+                return
             if name == mirror.stall_once_on:
                 mirror.stall_once_on = None
                 mirror.stalled.set()
@@ -44,6 +46,7 @@ def mirror(monkeypatch, tmp_path):
     """Answers 403 until it is given `files`."""
     server = ThreadingHTTPServer(("127.0.0.1", 0), MirrorHandler)
     server.files, server.requests, server.stall_once_on = {}, [], None
+    server.resets = 0
     server.stalled, server.closing = threading.Event(), threading.Event()
     server.url = f"http://127.0.0.1:{server.server_port}/files/"
     threading.Thread(target=server.serve_forever, args=(0.005,), daemon=True).start()
@@ -51,9 +54,7 @@ def mirror(monkeypatch, tmp_path):
         monkeypatch.setenv(f"AIRFL_{name}_MIRROR", server.url)
     monkeypatch.setenv("no_proxy", "127.0.0.1")
     monkeypatch.setenv("AIRFL_DATA_DIR", str(tmp_path / "default"))
-    cache.clear()
     yield server
-    cache.clear()
     server.closing.set()
     server.shutdown()
     server.server_close()

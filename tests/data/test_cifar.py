@@ -3,6 +3,7 @@
 import hashlib
 import io
 import pickle
+import socket
 import struct
 import tarfile
 
@@ -100,6 +101,18 @@ def test_download_is_verified(tmp_path, mirror, monkeypatch):
     assert not (tmp_path / ARCHIVE).exists()
     monkeypatch.setattr(CIFAR10, "tgz_md5", hashlib.md5(mirror.files[ARCHIVE]).hexdigest())
     assert cifar(tmp_path, {}).describe().input_shape == (3, 32, 32)
+
+
+def test_a_download_outlasts_a_refusing_host_and_two_resets(tmp_path, mirror, monkeypatch):
+    mirror.files, mirror.resets = {ARCHIVE: archive(batch_files())}, 2
+    monkeypatch.setattr(CIFAR10, "tgz_md5", hashlib.md5(mirror.files[ARCHIVE]).hexdigest())
+    monkeypatch.setattr("airfl_lightning.data.cifar._SECOND_MIRROR", mirror.url)
+    with socket.socket() as deaf:
+        deaf.bind(("127.0.0.1", 0))
+        monkeypatch.setattr(CIFAR10, "url", f"http://127.0.0.1:{deaf.getsockname()[1]}/{ARCHIVE}")
+        monkeypatch.delenv("AIRFL_CIFAR10_MIRROR")
+        assert cifar(tmp_path, {}).describe().input_shape == (3, 32, 32)
+    assert mirror.requests == [ARCHIVE] * 3
 
 
 @pytest.mark.parametrize("damage", ["cut", "one pixel", "one image less"])

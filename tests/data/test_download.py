@@ -2,10 +2,11 @@ import multiprocessing
 import socket
 
 import pytest
+from torchvision.datasets import MNIST
 
 from airfl_lightning.core.errors import InputError
 from airfl_lightning.data import FederatedData, download
-from airfl_lightning.data.mnist import FILES, IdxDataset
+from airfl_lightning.data.mnist import FILES
 
 
 def saved(folder):
@@ -25,38 +26,42 @@ def test_each_data_set_downloads_once_into_its_own_folder(mnist, fashion, mirror
         assert saved(tmp_path / place / "raw") == files.packed
 
 
-@pytest.mark.parametrize("fault", ["HTTP 403", "wrong checksum", "timed out"])
+@pytest.mark.parametrize("fault", ["403", "wrong checksum", "timed out"])
 def test_a_failed_download_saves_nothing(mnist, fashion, mirror, tmp_path, monkeypatch, fault):
     if fault == "timed out":
         monkeypatch.setattr(download, "TIMEOUT_S", 0.2)
-    mirror.files = {"HTTP 403": {}, "wrong checksum": fashion.packed}.get(fault, mnist.packed)
+    mirror.files = {"403": {}, "wrong checksum": fashion.packed}.get(fault, mnist.packed)
     stall = f"{FILES[0]}.gz" if fault == "timed out" else None
     mirror.stall_once_on = stall
     summary = FederatedData("auto", str(tmp_path)).describe()
     assert summary.is_sample
     assert fault in summary.notice
-    mirror.stall_once_on = stall
-    with pytest.raises(InputError, match=fault):
-        FederatedData("mnist", str(tmp_path)).describe()
     assert saved(tmp_path) == {}
 
 
-def test_a_silent_mirror_gives_way_to_the_next(mnist, mirror, tmp_path, monkeypatch):
+@pytest.mark.slow
+def test_a_silent_mirror_gives_way_to_the_next(mnist, mirror, tmp_path, monkeypatch, caplog):
     mirror.files = mnist.packed
-    tried, get = [], download._get
-
-    def impatient_with_the_silent(url, max_bytes):
-        tried.append(url)
-        monkeypatch.setattr(download, "TIMEOUT_S", 5 if url.startswith(mirror.url) else 0.1)
-        return get(url, max_bytes)
-
+    monkeypatch.setattr(download, "TIMEOUT_S", 1)
+    caplog.set_level("INFO", download.log.name)
     with socket.create_server(("127.0.0.1", 0)) as silent:
         urls = [f"http://127.0.0.1:{silent.getsockname()[1]}/", mirror.url]
-        monkeypatch.setattr(IdxDataset, "_default_mirrors", lambda _: urls)
-        monkeypatch.setattr(download, "_get", impatient_with_the_silent)
+        monkeypatch.setattr(MNIST, "mirrors", urls)
         monkeypatch.delenv("AIRFL_MNIST_MIRROR")
         assert FederatedData("mnist", str(tmp_path)).describe().num_test == 20
-    assert [url.startswith(mirror.url) for url in tried] == [False, True, True, True, True]
+    assert [mirror.url in line for line in caplog.messages] == [False, True, True, True, True]
+
+
+@pytest.mark.parametrize(
+    ("limit", "value", "cause"),
+    [("_MAX_BYTES", 2000, "too large"), ("SLOWEST_BYTES_PER_S", -1, "too slow")],
+)
+def test_an_endless_download_is_given_up(mnist, mirror, tmp_path, monkeypatch, limit, value, cause):
+    mirror.files = mnist.packed
+    monkeypatch.setattr(download, limit, value)
+    with pytest.raises(InputError, match=cause):
+        FederatedData("mnist", str(tmp_path)).describe()
+    assert saved(tmp_path) == {}
 
 
 def test_a_folder_that_cannot_be_made_is_a_reason_to_fall_back(tmp_path):

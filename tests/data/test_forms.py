@@ -13,7 +13,7 @@ from PIL import Image
 from torch.utils.data import TensorDataset
 
 from airfl_lightning.core.errors import InputError
-from airfl_lightning.data import FederatedData, IIDPartition, cache
+from airfl_lightning.data import FederatedData, IIDPartition
 
 X, Y = np.arange(20.0)[:, None] + 0.5, np.arange(20) % 2
 PAIRS = list(zip(X, Y, strict=True))
@@ -246,7 +246,6 @@ def test_any_edit_of_an_idx_file_gives_the_same_data_or_an_input_error(
     files = dict(zip(mnist.raw, (mnist.packed if is_packed else mnist.raw).values(), strict=True))
     name = list(files)[which]
     mnist.write(tmp_path, files | {name: edited(files[name], *edit)})
-    cache.clear()
     try:
         shards = shards_of("mnist", dir=str(tmp_path), download=False)
     except InputError:

@@ -1,16 +1,14 @@
 import gzip
-import os
 import re
 import sys
-from pathlib import Path
 
 import numpy as np
 import pytest
 import torch
 
 from airfl_lightning.core.errors import InputError
-from airfl_lightning.data import FederatedData, cache
-from airfl_lightning.data.mnist import FILES, IDX_DATASETS
+from airfl_lightning.data import FederatedData
+from airfl_lightning.data.mnist import FILES
 from airfl_lightning.data.sources import SAMPLE_FILE
 
 
@@ -109,28 +107,12 @@ def test_the_folder_comes_from_the_option_the_variable_or_the_cache(mnist, tmp_p
         describe("auto", tmp_path / "option" / f"{FILES[0]}.gz")
 
 
-def test_files_are_read_once_until_they_change(mnist, tmp_path, monkeypatch):
+def test_a_file_that_changes_is_read_again(mnist, tmp_path):
     mnist.write(tmp_path, mnist.raw)
-    reads, read_bytes = [], Path.read_bytes
-    monkeypatch.setattr(Path, "read_bytes", lambda path: reads.append(path) or read_bytes(path))
-    for _ in range(3):
-        describe("mnist", tmp_path)
-    assert len(reads) == 4
+    describe("mnist", tmp_path)
     (tmp_path / FILES[1]).write_bytes(bytes(len(mnist.raw[FILES[1]])))
-    os.utime(tmp_path / FILES[1], (1, 1))
     with pytest.raises(InputError, match=FILES[1]):
         describe("mnist", tmp_path)
-
-
-def test_the_cache_is_bounded(mnist, tmp_path):
-    def load(copy):
-        return IDX_DATASETS["mnist"].load(tmp_path / str(copy), may_download=False)
-
-    for copy in range(cache.CAPACITY + 1):
-        mnist.write(tmp_path / str(copy))
-    arrays = [load(copy) for copy in range(cache.CAPACITY + 1)]
-    assert load(cache.CAPACITY) is arrays[-1]
-    assert load(0) is not arrays[0]
 
 
 def test_the_sample_is_small_balanced_credited_and_learnable():

@@ -122,7 +122,7 @@ def tables(draw):
 @pytest.mark.slow
 def test_tables(content):
     with suppress(InputError):
-        value = read_table(Delimited.from_bytes(content, "table"))["array"]
+        value = read_table(Delimited.from_bytes(content, "table"))["array"]()
         array, axes = value.numbers(), value.axes
         assert array.size
         assert array.dtype.kind in "fc"
@@ -142,7 +142,7 @@ def test_tables(content):
 def test_written_numbers_come_back_exactly(rows, unit, marks):
     lines = (marks[0].join(f"{z.real:.17e}{z.imag:+.17e}{unit}" for z in row) for row in rows)
     content = "\n".join(lines).replace(".", marks[1]).encode()
-    assert read_table(Delimited.from_bytes(content, "table"))["array"].numbers().tolist() == rows
+    assert read_table(Delimited.from_bytes(content, "table"))["array"]().numbers().tolist() == rows
 
 
 @quick

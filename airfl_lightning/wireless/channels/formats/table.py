@@ -3,12 +3,12 @@
 import itertools
 import math
 import re
-from collections import Counter
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
+from statistics import multimode
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -17,6 +17,7 @@ from numpy.typing import NDArray
 from airfl_lightning.core.delimited import Delimited
 from airfl_lightning.core.errors import InputError
 from airfl_lightning.core.memory import require_memory
+from airfl_lightning.core.table_header import extent, find_heading
 from airfl_lightning.core.text import decode
 from airfl_lightning.wireless.channels.formats.columns import Entry, group_columns, is_part
 from airfl_lightning.wireless.channels.formats.value import (
@@ -24,11 +25,13 @@ from airfl_lightning.wireless.channels.formats.value import (
     Unreadable,
     Value,
     Variables,
+    each,
     join_parts,
 )
 
 _ORIGIN = "The table"
 _MEMORY_PER_BYTE = 12
+_SAMPLE = 100
 # Column names that say which entry a row holds, and the axes that they become.
 _INDEX_COLUMNS = {
     **dict.fromkeys(("node", "user", "ue", "device", "client"), "node"),
@@ -64,15 +67,21 @@ def is_text(head: bytes) -> bool:
 @contextmanager
 def open_file(file: Path) -> Iterator[Variables]:
     """The arrays of a table."""
-    try:
+    with _as_unreadable():
         require_memory(_ORIGIN, _MEMORY_PER_BYTE * file.stat().st_size, "Save it as .npy.")
         arrays = read_table(Delimited.read(file, _ORIGIN))
+    yield {name: _as_unreadable()(read) for name, read in arrays.items()}
+
+
+@contextmanager
+def _as_unreadable() -> Iterator[None]:
+    try:
+        yield
     except InputError as reason:
         raise Unreadable(reason) from None
-    yield {name: partial(arrays.__getitem__, name) for name in arrays}
 
 
-def read_table(table: Delimited) -> dict[str, Value]:
+def read_table(table: Delimited) -> Variables:
     """One array; or several for `variable` to choose from, if the columns are of several kinds.
 
     An array is `[row, column]`, unless index columns name its axes.
@@ -86,7 +95,12 @@ def read_table(table: Delimited) -> dict[str, Value]:
     if not columns:
         raise InputError(f"{_ORIGIN} has no column of coefficients beside {', '.join(names)}.")
 
-    def array(entries: list[Entry]) -> Value:
+    groups: dict[str, list[Entry]] = {ONLY_VARIABLE: [(column,) for column in columns]}
+    if names:
+        groups = group_columns({column: names[column] for column in columns}, bool(index))
+
+    def array(name: str) -> Value:
+        entries = groups[name]
         used = sorted(column for entry in entries for column in entry)
         cells = {c: np.array([_required(table, row, c) for row in rows]) for c in used}
         values = np.stack([_joined(*(cells[c] for c in entry)) for entry in entries], axis=1)
@@ -98,10 +112,7 @@ def read_table(table: Delimited) -> dict[str, Value]:
         kind = "complex" if np.iscomplexobj(values) else "real"
         return _Array(kind, values.shape, lambda: values, axes=axes, columns=words)
 
-    if not names:
-        return {ONLY_VARIABLE: array([(column,) for column in columns])}
-    groups = group_columns({column: names[column] for column in columns}, bool(index))
-    return {name: array(entries) for name, entries in groups.items()}
+    return each(groups, array)
 
 
 def _listed(names: list[str], columns: list[int]) -> str:
@@ -138,24 +149,21 @@ def _required(table: Delimited, row: _Row, column: int) -> float | complex:
 
 def _header_and_rows(table: Delimited) -> tuple[list[str], list[_Row]]:
     """The columns' names, if any, and the rows of data, all equally wide."""
-    rows = [_Row(*row) for row in table.rows()]
-    for row in rows:
-        while not row.cells[-1]:
-            row.cells.pop()
-    widths = Counter(len(row.cells) for row in reversed(rows) if not _is_comment(row))
-    width = widths.most_common(1)[0][0] if widths else 0
-    first = next((i for i, row in enumerate(rows) if _is_data(table, row, width)), None)
-    if first is None:
+    rows = [_Row(line, cells[: extent(cells)]) for line, cells in table.rows()]
+    data = [row for row in rows if not _is_comment(row)]
+    if not any(_number(table, cell) is not None for row in data[:_SAMPLE] for cell in row.cells):
         raise InputError("It is text, but no CSV table of numbers.")
-    if _numbers_the_columns(rows[first], rows[first + 1 :]):
-        first += 1
-    data = [row for row in rows[first:] if not _is_comment(row)]
+    heading = find_heading(_ORIGIN, data[:_SAMPLE], False, partial(_number, table))
+    data = [row for row in data if row.line not in heading.skipped_lines]
+    if data and _numbers_the_columns(data[0], data[1:]):
+        del data[0]
+    if not data:
+        raise InputError("It has a header, but no rows.")
+    width = max(multimode(len(row.cells) for row in data))
     for row in data:
         if len(row.cells) != width:
             raise InputError(f"Line {row.line} has {len(row.cells)} cells, but others {width}.")
-    if not data:
-        raise InputError("It has a header, but no rows.")
-    return _column_names(rows[:first], width), data
+    return _column_names([row for row in rows if row.line < data[0].line], width), data
 
 
 def _column_names(above: list[_Row], width: int) -> list[str]:
@@ -175,12 +183,6 @@ def _column_names(above: list[_Row], width: int) -> list[str]:
 def _is_comment(row: _Row) -> bool:
     # A spreadsheet's #N/A or #DIV/0! is a fault in the data, and must be reported.
     return row.cells[0].startswith(("#", "%")) and not re.fullmatch(r"#[A-Z/0!?]+", row.cells[0])
-
-
-def _is_data(table: Delimited, row: _Row, width: int) -> bool:
-    """False for a title, a header, or a note such as `carrier,3.5e9`."""
-    is_number = [_number(table, cell) is not None for cell in row.cells]
-    return not _is_comment(row) and (is_number[0] or (any(is_number) and len(is_number) == width))
 
 
 def _numbers_the_columns(row: _Row, below: list[_Row]) -> bool:

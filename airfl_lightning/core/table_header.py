@@ -1,9 +1,9 @@
 """Finding where a table's data starts, under any titles, names and units."""
 
-from collections import Counter
+from collections.abc import Callable, Sequence
+from statistics import multimode
 from typing import NamedTuple
 
-from airfl_lightning.core.delimited import Delimited
 from airfl_lightning.core.errors import InputError
 
 Row = tuple[int, list[str]]
@@ -17,18 +17,30 @@ class Heading(NamedTuple):
     skipped_lines: list[int]
 
 
-def find_heading(table: Delimited, sample: list[Row], has_header: bool | None) -> Heading:
-    """Judge from the table's first rows. Below the header, no row with a number is skipped."""
+def find_heading(
+    origin: str,
+    sample: Sequence[Row],
+    has_header: bool | None,
+    number: Callable[[str], complex | None],
+) -> Heading:
+    """Judge from the table's first rows. Below the header, no row with a number is skipped.
+
+    `number` reads a cell, and gives None if it holds no number.
+    """
+
+    def is_number(cells: list[str], column: int) -> bool:
+        return column < len(cells) and number(cells[column]) is not None
+
     body = [cells for _, cells in sample[len(sample) // 2 :]]
-    width = Counter(map(extent, body)).most_common(1)[0][0]
+    width = max(multimode(map(extent, body)))
     numeric = [
         column
         for column in range(width)
-        if 2 * sum(_is_number(table, cells, column) for cells in body) > len(body)
+        if 2 * sum(is_number(cells, column) for cells in body) > len(body)
     ]
 
     def count_numbers(cells: list[str]) -> int:
-        return sum(_is_number(table, cells, column) for column in numeric)
+        return sum(is_number(cells, column) for column in numeric)
 
     def is_wide(cells: list[str]) -> bool:
         return _filled(cells) >= max(2, width - 1)
@@ -48,7 +60,7 @@ def find_heading(table: Delimited, sample: list[Row], has_header: bool | None) -
         and (has_header or not count_numbers(cells) or _counts_up(cells, has_header))
     ]
     if has_header and not headers:
-        raise InputError(f"{table.origin} has no row that could be the `header`.")
+        raise InputError(f"{origin} has no row that could be the `header`.")
     header_line, names = max(headers, key=lambda row: _filled(row[1]), default=(0, []))
     if len(names) == width - 1:  # R leaves out the name of the column of row names.
         names = ["", *names]
@@ -56,7 +68,9 @@ def find_heading(table: Delimited, sample: list[Row], has_header: bool | None) -
     width = max(width, extent(names))
     skipped = []
     for line, cells in above:
-        if line > header_line and count_numbers(cells):
+        # Such as: carrier, 3.5e9
+        is_note = not header_line and extent(cells) != width and not is_number(cells, 0)
+        if line > header_line and count_numbers(cells) and not is_note:
             break
         skipped += [line] * (line != header_line)
     return Heading((names + [""] * width)[:width], header_line or None, skipped)
@@ -72,10 +86,6 @@ def extent(cells: list[str]) -> int:
 
 def _filled(cells: list[str]) -> int:
     return len(cells) - cells.count("")
-
-
-def _is_number(table: Delimited, cells: list[str], column: int) -> bool:
-    return column < len(cells) and table.number(cells[column]) is not None
 
 
 def _counts_up(cells: list[str], has_header: bool | None) -> bool:
