@@ -12,12 +12,12 @@ from airfl_lightning.data.reading import some
 
 def match_classes(origin: str, splits: list[Any]) -> list[Any]:
     """The splits, training set first, with one number for each name in any `class_to_idx`."""
-    tables = [_table(dataset) for dataset in _naming(splits)]
+    tables = [_table(dataset) for dataset in naming_datasets(splits)]
     if all(table == tables[0] for table in tables):
         return splits
     names = sorted({name for table in tables for name in table})
     refuse_twins(origin, "classes", names)
-    trained = {name for dataset in _naming(splits[0]) for name in _table(dataset)}
+    trained = {name for dataset in naming_datasets(splits[0]) for name in _table(dataset)}
     if unknown := [name for name in names if name not in trained]:
         raise InputError(f"{origin}: the test set has classes {some(unknown)} that training lacks.")
     complete = (table for table in tables if len(table) == len(names))
@@ -46,7 +46,7 @@ def _table(dataset: Any) -> dict[str, int]:
     return {tidy(str(name)): number for name, number in dataset.class_to_idx.items()}
 
 
-def _naming(thing: Any, outer: tuple[int, ...] = ()) -> Iterator[Any]:
+def naming_datasets(thing: Any, outer: tuple[int, ...] = ()) -> Iterator[Any]:
     """The Datasets with a `class_to_idx`, also inside collections and other Datasets."""
     if _has_table(thing):
         yield thing
@@ -55,13 +55,13 @@ def _naming(thing: Any, outer: tuple[int, ...] = ()) -> Iterator[Any]:
         members = list(members.values()) if isinstance(members, Mapping) else members
         for member in members:
             if not isinstance(member, int | float | str):
-                yield from _naming(member, (*outer, id(thing)))
+                yield from naming_datasets(member, (*outer, id(thing)))
             elif isinstance(thing, list | tuple):
                 break  # Plain data, which may be long.
 
 
 def _renumbered(origin: str, thing: Any, common: dict[str, int]) -> Any:
-    if all(_table(dataset).items() <= common.items() for dataset in _naming(thing)):
+    if all(_table(dataset).items() <= common.items() for dataset in naming_datasets(thing)):
         return thing
     if isinstance(thing, Mapping):
         return {key: _renumbered(origin, member, common) for key, member in thing.items()}

@@ -15,7 +15,7 @@ from airfl_lightning.core.errors import InputError
 from airfl_lightning.core.imports import import_object
 from airfl_lightning.core.memory import ran_out_of_memory
 from airfl_lightning.core.randomness import Stream, integer_seed
-from airfl_lightning.data.class_names import match_classes
+from airfl_lightning.data.class_names import match_classes, naming_datasets
 from airfl_lightning.data.download import FetchError, locked
 from airfl_lightning.data.items import ItemReader, is_array_pair, to_array
 from airfl_lightning.data.named_arrays import split_arrays
@@ -123,7 +123,16 @@ def _read_given(origin: str, given: Any, reading: Reading) -> Splits:
     splits, reader = match_classes(origin, splits), ItemReader(reading)
     train = reader.read(f"{origin}: the training set", splits[0])
     test = reader.read(f"{origin}: the test set", splits[1]) if splits[1:] else None
+    if train.inputs.ndim == 4 and _are_alike(train.inputs) and any(naming_datasets(splits)):
+        raise InputError(
+            f"{origin}: all its images are the same. ImageFolder drops the alpha channel; if the "
+            "drawings are there, give the folder itself as `dataset`."
+        )
     return Splits(origin, train, test, reading, reader.notes)
+
+
+def _are_alike(images: np.ndarray) -> bool:
+    return all(np.array_equal(image, images[0]) for image in images)
 
 
 def _splits(origin: str, given: Any, reading: Reading) -> list[Any]:

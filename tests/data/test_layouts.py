@@ -159,3 +159,5 @@ def test_a_drawing_in_the_alpha_channel_is_seen(mode, ink, tmp_path):
         image.save(tmp_path / name / "1.png")
     expected = stroke if ink else 255 - stroke
     assert (shards_of(tmp_path).inputs.numpy() == expected / 255).all()
+    with pytest.raises(InputError, match="ImageFolder drops the alpha channel"):
+        shards_of(ImageFolder(tmp_path))
