@@ -60,7 +60,7 @@ def unused_options(given: Mapping[str, Any]) -> set[str]:
 
 def unmet_needs(options: Mapping[str, Any]) -> dict[str, str]:
     """The options that mean nothing at another option's present value, each with that other."""
-    needs = {}
+    needs: dict[str, str] = {}
     if options.get("channel") == "Multipath" and options.get("radio.num_subcarriers", 1) == 1:
         needs |= dict.fromkeys(SPREADS, "radio.num_subcarriers")
     if options.get("radio.bandwidth_hz") is None:
@@ -86,7 +86,7 @@ def refuse_lost_stages(given: Mapping[str, Any], preset_of: Mapping[str, Any]) -
     for role in roles:
         own = [type(stage) for stage in _in_role(preset, role)]
         # The plain links are what a preset has if it asks for nothing else.
-        plain = [UPLINKS["analog"]] * ("design" in preset.open_settings())
+        plain: list[type] = [UPLINKS["analog"]] * ("design" in preset.open_settings())
         plain += [DOWNLINKS["relay"], DOWNLINKS["analog"]]
         if lost := [kind for kind in own if kind not in (*plain, *_chosen(role, given))]:
             both = ", or a list that has both codecs" * (role == "codec")

@@ -47,7 +47,7 @@ def check(layers: Sequence[Options], seeds: Sequence[int], draws: int) -> list[C
         *({name: v for name, v in layer.items() if name in given} for layer in layers),
         prefixes=AGGREGATOR_PARTS,
     )
-    checked = []
+    checked: list[Checked] = []
     for seed in seeds:
         options = {"seed": seed, "rounds": draws, _NODES: num_nodes, **physical}
         parts = {part: build(options, part) for part in AGGREGATOR_PARTS}

@@ -225,8 +225,7 @@ def test_bad_input_is_named(run, tmp_path, capsys):
 
 @pytest.mark.slow
 def test_importing_the_commands_loads_no_matplotlib():
-    modules = ", ".join(
-        f"airfl_lightning.studies.{name}" for name in ("plot_command", "reproduce", "figures.run")
-    )
+    names = ("studies.plot_command", "paper.reproduce", "studies.figures.run")
+    modules = ", ".join(f"airfl_lightning.{name}" for name in names)
     code = f"import sys, {modules}; sys.exit('matplotlib' in sys.modules)"
     assert subprocess.run([sys.executable, "-c", code]).returncode == 0
