@@ -139,7 +139,7 @@ def _stacked(name: str, arrays: list[NDArray[Any]], summed: Collection[int]) -> 
     check_size(whole, dtype.itemsize)
     stack = np.zeros(whole, dtype)
     for index, (array, shape) in enumerate(zip(arrays, shapes, strict=True)):
-        stack[(index, *map(slice, shape))] = array.reshape(shape)
+        stack[index, ...][tuple(map(slice, shape))] = array.reshape(shape)
     return stack
 
 
