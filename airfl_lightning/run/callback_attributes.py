@@ -20,12 +20,12 @@ class CallbackAttributes(Callback):
 
     def __init__(self, callbacks: list[Callback]) -> None:
         self._callbacks = [c for c in callbacks if not is_installed(type(c))]
-        self._initial = [{n: digest(v) for n, v in _data(c).items()} for c in self._callbacks]
+        self._initial = [{n: digest(v) for n, v in data_of(c).items()} for c in self._callbacks]
 
     def state_dict(self) -> dict[str, Any]:
         saved, lost = [], []
         for callback, initial in zip(self._callbacks, self._initial, strict=True):
-            own = {} if callback.state_dict() else _data(callback)
+            own = {} if callback.state_dict() else data_of(callback)
             changed = {n: v for n, v in own.items() if digest(v) != initial.get(n)}
             saved.append(pack({n: v for n, v in changed.items() if not unsavable(v)}))
             lost += [f"{type(callback).__name__}.{n}" for n, v in changed.items() if unsavable(v)]
@@ -36,7 +36,8 @@ class CallbackAttributes(Callback):
             vars(callback).update(unpack(packed, "cuda"))
 
 
-def _data(callback: Callback) -> dict[str, Any]:
+def data_of(callback: Callback) -> dict[str, Any]:
+    """The attributes that can be a callback's state."""
     return {
         name: value
         for name, value in vars(callback).items()

@@ -8,6 +8,7 @@ from typing import Any
 from torch import nn
 
 from airfl_lightning.core.errors import InputError
+from airfl_lightning.core.hidden_state import HiddenState
 from airfl_lightning.core.randomness import Stream, integer_seed
 from airfl_lightning.core.seeding import seeded_globals, seeded_torch
 from airfl_lightning.core.sharding import NodeShard
@@ -53,9 +54,22 @@ def assemble(options: Options) -> Experiment:
     with naming_flags(options):
         settings: RunSettings = build(options, "")
         # A file sets torch's defaults only at its first import, which must not be inside a run.
-        named_code(options)
-        with fresh_process_state(settings.seed):
+        code = named_code(options)
+        advice = "Make it anew inside the function or the constructor."
+        with (
+            fresh_process_state(settings.seed),
+            HiddenState(code, "the code that builds the run", advice) as hidden,
+        ):
+            hidden.check(options, _built)
             return _assemble(options, settings)
+
+
+def _built(options: Options) -> list[Any]:
+    """The parts that what an earlier run left behind could change."""
+    data: FederatedData = build(options, "data", partition=build(options, "data.partition"))
+    summary = data.describe()
+    network = build_network(options, summary.input_shape, summary.num_outputs)
+    return [data, network.state_dict(), build_aggregator(options)[0]]
 
 
 def _assemble(options: Options, settings: RunSettings) -> Experiment:

@@ -16,6 +16,7 @@ from airfl_lightning.run.experiment import Experiment
 from airfl_lightning.run.folder import RunFolder, stored_options
 from airfl_lightning.run.run_log import RunLog
 from airfl_lightning.run.snapshot import node_tensors, shared_state
+from airfl_lightning.run.state_guard import StateGuard
 from airfl_lightning.run.stopping import StopRequest
 
 
@@ -35,12 +36,14 @@ class RoundKeeper(Checkpoint):
         log: RunLog | None,
         tester: ReplicaTester,
         stop: StopRequest,
+        guard: StateGuard,
     ) -> None:
         self._experiment = experiment
         self._folder = folder
         self._log = log
         self._tester = tester
         self._stop = stop
+        self._guard = guard
         self.ended_early = False
         self._saved_round = 0
         self._state_bytes = 0
@@ -64,6 +67,8 @@ class RoundKeeper(Checkpoint):
         view = self._stop.signal, overdue, trainer.should_stop and not _out_of_time(trainer)
         signals, overdues, endings = zip(*self._experiment.model.shard.share(view), strict=True)
         self.ended_early = endings[0] and round < settings.rounds
+        if self.ended_early:
+            self._guard.check_ending(trainer)
         if signal := max(signals):
             self._stop.signal = self._stop.signal or signal
             trainer.should_stop = True

@@ -44,6 +44,7 @@ from airfl_lightning.run.result import RunResult
 from airfl_lightning.run.resuming import Resumption
 from airfl_lightning.run.run_log import RunLog
 from airfl_lightning.run.snapshot import Restore
+from airfl_lightning.run.state_guard import StateGuard
 from airfl_lightning.run.stopping import Interrupted, StopRequest
 from airfl_lightning.run.summary import closing_words, notices, summarise
 from airfl_lightning.run.trainer import (
@@ -253,10 +254,12 @@ def _fit(
         closing(SeedEachRound(settings.seed)) as seeding,
         quiet_lightning(),
         naming_flags(experiment.options),
+        ExitStack() as stack,
     ):
         user_callbacks, user_loggers = user_objects(trainer_settings)
         callbacks: list[Callback] = [Restore(checkpoint)] if checkpoint else []
-        callbacks += [seeding, experiment.aircomp, tester, *user_callbacks]
+        guard = stack.enter_context(closing(StateGuard(experiment, user_callbacks)))
+        callbacks += [seeding, guard, experiment.aircomp, tester, *user_callbacks]
         callbacks.append(CallbackAttributes(user_callbacks))
         wants_bar = show_progress and trainer_settings.enable_progress_bar
         if wants_bar and not has_progress_bar(callbacks):
@@ -266,7 +269,7 @@ def _fit(
             trainer_settings, experiment.layout, settings.rounds, callbacks, loggers
         )
         # Added late, since the constructor allows a Checkpoint only with Lightning's own format.
-        keeper = RoundKeeper(experiment, folder, log, tester, stop)
+        keeper = RoundKeeper(experiment, folder, log, tester, stop, guard)
         trainer.callbacks.append(keeper)  # type: ignore[attr-defined]
         try:
             trainer.fit(experiment.model, datamodule=experiment.data)

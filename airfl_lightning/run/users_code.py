@@ -12,10 +12,10 @@ from airfl_lightning.options.python_object import NAMING_CODE
 from airfl_lightning.options.sections import PLUGINS
 
 
-def named_code(options: Options) -> list[tuple[str, Any]]:
-    """Import each, and give it with its option. What fails is reported when it is built."""
+def named_code(options: Options) -> list[Any]:
+    """Import them all. What fails is reported when it is built."""
     return [
-        (option, code)
+        code
         for option, value in options.items()
         if option in PLUGINS or option in NAMING_CODE
         for code in _code_in(option, value)

@@ -1,0 +1,110 @@
+"""The trials by which a run finds hidden state in its scheme, its network and its callbacks."""
+
+import copy
+from contextlib import ExitStack
+from typing import Any, cast
+
+import torch
+from pytorch_lightning import Callback, LightningModule, Trainer
+
+from airfl_lightning.aggregation import Aggregate, Aggregator
+from airfl_lightning.core.hidden_state import HiddenState
+from airfl_lightning.core.imports import is_installed
+from airfl_lightning.learning import FederatedModel
+from airfl_lightning.learning.gradients import take_local_steps
+from airfl_lightning.run.callback_attributes import data_of
+from airfl_lightning.run.experiment import Experiment
+
+
+class StateGuard(Callback):
+    """After each round, tries the next on copies if users' code has changed a variable.
+
+    It stands before the `AirCompCallback`. Close it when the run ends.
+    """
+
+    def __init__(self, experiment: Experiment, callbacks: list[Callback]) -> None:
+        self._aircomp, self._rounds = experiment.aircomp, experiment.settings.rounds
+        self._callbacks = [c for c in callbacks if not is_installed(type(c))]
+        self._watches = ExitStack()
+
+    def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        def watch(objects: Any, subject: str, place: str) -> HiddenState:
+            return self._watches.enter_context(
+                HiddenState(objects, subject, f"Keep it in {place}.")
+            )
+
+        aggregator, learners = self._aircomp.aggregator, _learners(pl_module)
+        self._scheme = watch(aggregator, "the scheme", "context.state or context.node_state")
+        self._learning = watch(learners, "the network, loss or penalty", "a buffer of the network")
+        kinds = [type(callback) for callback in self._callbacks]
+        self._stopping = watch(kinds, "a callback", "an attribute that __init__ makes")
+
+    def on_before_optimizer_step(self, *_: Any, **__: Any) -> None:
+        if self._scheme.is_needed:
+            self._aircomp.aggregator = cast(Aggregator, _Overheard(self._aircomp.aggregator, self))
+
+    def aggregate(
+        self, aggregator: Aggregator, gradients: torch.Tensor, round: int, *more: Any, **named: Any
+    ) -> Aggregate:
+        """Do the round, and then check the scheme with the same arguments."""
+        self._aircomp.aggregator = aggregator
+        result = aggregator(gradients, round, *more, **named)
+
+        def next_round(twin: Aggregator) -> list[Any]:
+            draws = torch.randn(gradients.shape).to(gradients)  # The real ones are overwritten.
+            values = draws * (float(result.estimates.std()) or 1)
+            found = twin(values, min(round + 1, self._rounds), *more, **named)
+            return [found.estimates, *found.metrics.items()]
+
+        self._scheme.check(aggregator, next_round, named["shard"])
+        return result
+
+    def on_train_batch_end(
+        self, trainer: Trainer, pl_module: LightningModule, outputs: Any, batch: Any, batch_idx: int
+    ) -> None:
+        model, round = cast(FederatedModel, pl_module), trainer.global_step + 1
+
+        def next_gradients(twins: dict[str, Any]) -> Any:
+            steps, lr = model.recipe.local_steps, model.recipe.lr
+            settings = {"seed": model.seed, "round": round, "local_steps": steps, "lr": lr}
+            with trainer.precision_plugin.train_step_context():
+                return take_local_steps(shards=batch, plan=model.plan, **twins, **settings)
+
+        if self._learning.is_needed:
+            self._learning.check(_learners(model), next_gradients, model.shard)
+
+    def check_ending(self, trainer: Trainer) -> None:
+        """Once callbacks end the run. They print and write, so they are not tried before."""
+
+        def would_stop(attributes: list[dict[str, Any]]) -> list[bool]:
+            trainer.should_stop = False
+            try:
+                for twin, own in zip(map(copy.copy, self._callbacks), attributes, strict=True):
+                    vars(twin).update(own)
+                    twin.on_train_epoch_end(trainer, trainer.lightning_module)
+                return [trainer.should_stop]
+            finally:
+                trainer.should_stop = True
+
+        shard = cast(FederatedModel, trainer.lightning_module).shard
+        self._stopping.check([data_of(c) for c in self._callbacks], would_stop, shard)
+
+    def close(self) -> None:
+        self._watches.close()
+
+
+class _Overheard:
+    """Stands in for an aggregator during one call, whose arguments the guard needs."""
+
+    def __init__(self, aggregator: Aggregator, guard: StateGuard) -> None:
+        self._aggregator, self._guard = aggregator, guard
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self._aggregator, name)
+
+    def __call__(self, *arguments: Any, **named: Any) -> Aggregate:
+        return self._guard.aggregate(self._aggregator, *arguments, **named)
+
+
+def _learners(model: Any) -> dict[str, Any]:
+    return {"replicas": model.replicas, "task": model.task, "penalties": model._penalties}
