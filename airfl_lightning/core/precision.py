@@ -14,9 +14,13 @@ import torch
 @contextmanager
 def float32_products(tf32: bool = False) -> Iterator[None]:
     """Multiply in full single precision, or in TF32 on a GPU, and put torch's settings back."""
-    cudnn, on_gpu, on_cpu = torch.backends.cudnn, *_switches()
-    # Newer releases have a switch for each operation, which must agree with the two older ones.
-    wanted = [(s, "tf32" if tf32 else "ieee") for s in on_gpu] + [(s, "ieee") for s in on_cpu]
+    backends: Any = torch.backends
+    cudnn, mkldnn = backends.cudnn, backends.mkldnn
+    # The switch of each operation must agree with the two general ones.
+    wanted = [
+        (s, "tf32" if tf32 else "ieee") for s in (backends.cuda.matmul, cudnn.conv, cudnn.rnn)
+    ]
+    wanted += [(s, "ieee") for s in (mkldnn.matmul, mkldnn.conv, mkldnn.rnn)]
     before = [(switch, switch.fp32_precision) for switch, _ in wanted]
     matmul = _read(torch.get_float32_matmul_precision, "highest")
     convolutions = _read(lambda: cudnn.allow_tf32, True)
@@ -27,18 +31,10 @@ def float32_products(tf32: bool = False) -> Iterator[None]:
         _write(matmul, convolutions, before)
 
 
-def _switches() -> tuple[list[Any], list[Any]]:
-    backends: Any = torch.backends
-    if not hasattr(backends, "fp32_precision"):  # Before torch 2.9.
-        return [], []
-    on_gpu = [backends.cuda.matmul, backends.cudnn.conv, backends.cudnn.rnn]
-    return on_gpu, [backends.mkldnn.matmul, backends.mkldnn.conv, backends.mkldnn.rnn]
-
-
 def _read(setting: Callable[[], Any], default: Any) -> Any:
     try:
         return setting()
-    except RuntimeError:  # The user has set only the newer switches.
+    except RuntimeError:  # The user has set only the switches of single operations.
         return default
 
 

@@ -1,4 +1,12 @@
-"""The callback that replaces each node's local gradient with the global one it receives."""
+"""The callback that replaces each node's local gradient with the global one it receives.
+
+A round is one optimizer step:
+
+1. The module leaves each node's gradient in `.grad`, as a row of a `[nodes, ...]` tensor.
+2. `on_before_optimizer_step` joins them into one `[nodes, d]` matrix and calls the aggregator.
+3. It puts what each node received back into `.grad`, and Lightning steps the optimizer.
+4. `on_train_batch_end` resynchronises the nodes if that is due, and logs the round.
+"""
 
 from typing import Any
 
@@ -11,7 +19,12 @@ from airfl_lightning.aggregation import Aggregate, Aggregator, AirComp
 from airfl_lightning.core.errors import InputError, SimulationError, check_count
 from airfl_lightning.core.sharding import NodeShard
 from airfl_lightning.core.tensors import to_numpy
-from airfl_lightning.learning.guards import check_optimizers, check_trainer, is_plain_sgd
+from airfl_lightning.learning.guards import (
+    check_node_axis,
+    check_optimizers,
+    check_trainer,
+    is_plain_sgd,
+)
 from airfl_lightning.learning.matrix import give_gradients, take_gradients
 from airfl_lightning.learning.reporting import publish
 from airfl_lightning.learning.server_replica import ServerReplica
@@ -48,8 +61,7 @@ class AirCompCallback(Callback):
         self.resync_every = resync_every
         self._totals = {"channel_uses": 0.0, "energy": 0.0}
         self._server: ServerReplica | None = None
-        self._saved_server: dict[str, Any] | None = None
-        self._saved_ranks: list[dict[str, Any]] | None = None
+        self._checkpoint: dict[str, Any] | None = None
         self._report: tuple[dict[str, float], dict[str, Any]] | None = None
 
     def setup(self, trainer: Trainer, pl_module: LightningModule, stage: str) -> None:
@@ -64,30 +76,24 @@ class AirCompCallback(Callback):
 
     def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
         check_optimizers(trainer)
-        for name, parameter in pl_module.named_parameters():
-            if parameter.requires_grad and parameter.shape[:1] != (len(self._shard.nodes),):
-                raise InputError(
-                    f"Parameter {name} has shape {list(parameter.shape)}, but needs a leading "
-                    f"axis of {len(self._shard.nodes)} nodes."
-                )
-        if trainer.global_step == 0:
-            self._totals = dict.fromkeys(self._totals, 0.0)
+        check_node_axis(pl_module, len(self._shard.nodes))
         plain_sgd = is_plain_sgd(trainer.optimizers[0])
         if self.resync_every is not None:
             self.aggregator.check_resynchronisation(plain_sgd)
         # Such a downlink works out where plain SGD would take the nodes, not where they are.
         self._measures_tracking = self.aggregator.follows_server and not plain_sgd
         needs_server = self.resync_every is not None or self._measures_tracking
+        self.aggregator.run_state.needs_server_estimate = needs_server
+        if trainer.global_step == 0:
+            self._totals = dict.fromkeys(self._totals, 0.0)
         if needs_server and (self._server is None or trainer.global_step == 0):
             self._server = ServerReplica(trainer.optimizers[0])
-        if self._server is not None and self._saved_server is not None:
-            self._server.load_state_dict(self._saved_server)
-            self._saved_server = None
-        state = self.aggregator.run_state
-        state.needs_server_estimate = needs_server
-        if self._saved_ranks is not None:
-            state.load(self.aggregator, self._saved_ranks, self._shard, pl_module.device)
-            self._saved_ranks = None
+        saved, self._checkpoint = self._checkpoint, None
+        if saved is not None:
+            if self._server is not None and saved["server"] is not None:
+                self._server.load_state_dict(saved["server"])
+            ranks = saved.get("ranks", [])
+            self.aggregator.run_state.load(self.aggregator, ranks, self._shard, pl_module.device)
 
     def on_before_optimizer_step(
         self, trainer: Trainer, pl_module: LightningModule, optimizer: Optimizer
@@ -129,13 +135,7 @@ class AirCompCallback(Callback):
                 self._shard.gather(self._server.errors())
             )
             metrics["tracking_error"] = float(errors.mean())
-        for name in self._totals.keys() & metrics.keys():
-            self._totals[name] += metrics[name]
-        totals = {f"total_{name}": v for name, v in self._totals.items() if name in metrics}
-        for prefix, costs in (("", metrics), ("total_", totals)):
-            uses, energy = (costs.get(prefix + name) for name in self._totals)
-            costs |= {prefix + n: v for n, v in self.aggregator.in_si_units(uses, energy).items()}
-        publish(trainer, round, metrics | totals, per_node)
+        publish(trainer, round, metrics | self._add_up_costs(metrics), per_node)
 
     def state_dict(self) -> dict[str, Any]:
         """`ranks` lists the aggregator's state on each rank; here, on this one alone."""
@@ -149,9 +149,19 @@ class AirCompCallback(Callback):
         }
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+        """The rest waits for `on_train_start`, when the optimizer and the device are known."""
         self._totals = dict(state_dict["totals"])
-        self._server, self._saved_server = None, state_dict["server"]
-        self._saved_ranks = state_dict.get("ranks", [])
+        self._server, self._checkpoint = None, state_dict
+
+    def _add_up_costs(self, metrics: dict[str, float]) -> dict[str, float]:
+        """Add the round's airtime and energy to the totals. Returns those, and both in SI units."""
+        spent = {name: metrics[name] for name in self._totals if name in metrics}
+        for name, amount in spent.items():
+            self._totals[name] += amount
+        totals = {name: self._totals[name] for name in spent}
+        totals |= self.aggregator.in_si_units(totals.get("channel_uses"), totals.get("energy"))
+        figures = self.aggregator.in_si_units(spent.get("channel_uses"), spent.get("energy"))
+        return figures | {f"total_{name}": amount for name, amount in totals.items()}
 
     def _sent_parameters(self, module: LightningModule) -> list[Tensor]:
         trainable: list[Tensor] = [p for p in module.parameters() if p.requires_grad]

@@ -46,19 +46,15 @@ def take_local_steps(
     losses = matrix.new_zeros(replicas.count)
     for step in range(local_steps):
         for rows, inputs, targets in _groups(replicas, shards, plan, round, step):
-            start, statistics = select(all_weights, rows), select(all_statistics, rows)
-            before = start
+            start = before = select(all_weights, rows)
             if step:
                 before = {n: w.add(sums[n][rows], alpha=-lr).to(w.dtype) for n, w in start.items()}
-            weights = {
-                n: w.detach().requires_grad_() for n, w in plan.weights_handed_over(before).items()
-            }
-            arguments = plan.handed_over(inputs)
+            weights = {n: w.requires_grad_() for n, w in plan.weights_handed_over(before).items()}
+            statistics, arguments = select(all_statistics, rows), plan.handed_over(inputs)
             layer_seed = integer_seed(seed, Stream.LAYERS, round, step, shards.nodes[rows.start])
             with torch.enable_grad(), plan.seeded(layer_seed, matrix.device):
-                with replicas.running(
-                    weights, statistics, arguments, False, plan.execution
-                ) as outputs:
+                running = replicas.running(weights, statistics, arguments, False, plan.execution)
+                with running as outputs:
                     node_losses = task.node_losses(outputs, targets)
                     # The sum leaves each node its own gradient; a mean would scale them all down.
                     node_losses.sum().backward()

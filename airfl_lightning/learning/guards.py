@@ -1,6 +1,6 @@
 """Refusing Trainer settings that would silently change what is simulated."""
 
-from pytorch_lightning import Trainer
+from pytorch_lightning import LightningModule, Trainer
 from torch.optim import SGD, Optimizer
 
 from airfl_lightning.core.errors import InputError
@@ -42,6 +42,16 @@ def check_trainer(trainer: Trainer) -> None:
     }
     for option in (option for option, is_broken in broken.items() if is_broken):
         raise InputError(f"This Trainer's {option} is refused: {CORRUPTING[option]}.")
+
+
+def check_node_axis(module: LightningModule, num_nodes: int) -> None:
+    """Every trainable parameter needs a row for each of this rank's nodes."""
+    for name, parameter in module.named_parameters():
+        if parameter.requires_grad and parameter.shape[:1] != (num_nodes,):
+            raise InputError(
+                f"Parameter {name} has shape {list(parameter.shape)}, but needs a leading "
+                f"axis of {num_nodes} nodes."
+            )
 
 
 def is_plain_sgd(optimizer: Optimizer) -> bool:

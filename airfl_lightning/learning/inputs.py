@@ -1,21 +1,21 @@
 """Letting the network settle what the data leaves open: its parts, dtype, ids and channels."""
 
 import inspect
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any, Literal
 
 import torch
 from torch import Tensor, nn
-from torch.overrides import TorchFunctionMode
 
 from airfl_lightning.core.errors import InputError
 from airfl_lightning.core.seeding import seeded_torch
 from airfl_lightning.data import FederatedData
-from airfl_lightning.data.parts import Inputs, each, is_tuple
+from airfl_lightning.data.parts import Inputs, is_tuple
 from airfl_lightning.data.reading import some
 from airfl_lightning.learning.calls import Call
 from airfl_lightning.learning.modules import copy_module, device_of
+from airfl_lightning.learning.trials import Trial, Watch
 
 # A value to recognise the input by, through any slicing and reshaping. As an id it is 0.
 _MARK = 0.8125
@@ -129,31 +129,18 @@ def _try(network: nn.Module, examples: Inputs, call: Call) -> Literal["runs", "c
         batches.insert(0, torch.full_like(examples, _MARK if examples.is_floating_point() else 1))
     for batch in batches:
         try:
-            arguments = call.arguments(each(lambda tensor: tensor.to(device), batch))
+            arguments = Trial(network, batch, call).arguments()
             trial = copy_module(network).eval()
-            with torch.no_grad(), seeded_torch(0, device), _CastWatch() as watch:
+            with torch.no_grad(), seeded_torch(0, device), Watch(_casts_the_mark) as watch:
                 arguments.given_to(trial)
         except Exception:  # The user's network can fail in any way.
             continue
-        return "casts" if watch.has_seen_cast else "runs"
+        return "casts" if watch.has_seen else "runs"
     return "fails"
 
 
-class _CastWatch(TorchFunctionMode):
-    has_seen_cast = False
-
-    def __torch_function__(
-        self, func: Callable[..., Any], types: Any, args: Any = (), kwargs: Any = None
-    ) -> Any:
-        result = func(*args, **(kwargs or {}))
-        if (
-            getattr(func, "__name__", "") in _CASTS
-            and isinstance(result, Tensor)
-            and not (
-                result.is_floating_point() or result.is_complex() or result.dtype == torch.bool
-            )
-            and args
-            and isinstance(args[0], Tensor)
-        ):
-            self.has_seen_cast |= bool((args[0] == _MARK).all())
-        return result
+def _casts_the_mark(name: str, arguments: Any, result: Any) -> bool:
+    if name not in _CASTS or not (isinstance(result, Tensor) and isinstance(arguments[0], Tensor)):
+        return False
+    is_whole = not (result.is_floating_point() or result.is_complex() or result.dtype == torch.bool)
+    return is_whole and bool((arguments[0] == _MARK).all())

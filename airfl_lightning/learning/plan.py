@@ -61,7 +61,8 @@ class ExecutionPlan:
 
     def weights_handed_over(self, weights: State) -> State:
         """Weights that the network is free to write to, if it might: only the loop allows that."""
-        return {n: w.clone() for n, w in weights.items()} if self.execution == "loop" else weights
+        is_loop = self.execution == "loop"
+        return {name: w.clone() if is_loop else w.detach() for name, w in weights.items()}
 
     def handed_over(self, inputs: Inputs) -> Arguments:
         """The network's arguments, which it is free to write to if it might."""

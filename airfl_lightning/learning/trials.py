@@ -90,7 +90,7 @@ def looks_at_autograd(trial: Trial) -> bool:
     """
     asked = {"requires_grad", "grad_fn", "register_hook", "retain_grad"}
     network, arguments = copy_module(trial.network).train(), trial.arguments()
-    with trial.running(), _Watch(lambda name, *_: name in asked) as watch:
+    with trial.running(), Watch(lambda name, *_: name in asked) as watch:
         arguments.given_to(network)
     return watch.has_seen
 
@@ -145,7 +145,7 @@ def check_gradient_hooks(network: nn.Module) -> None:
         for hook in (parameter._backward_hooks or {}).values():
             opening = f"`network` has a hook on the gradient of {names[id(parameter)]}"
             gradient = torch.ones_like(parameter)
-            with blaming(f"{opening}, which fails."), _Watch(reads_weights) as watch:
+            with blaming(f"{opening}, which fails."), Watch(reads_weights) as watch:
                 hook(gradient)
             if watch.has_seen:
                 raise InputError(
@@ -154,7 +154,7 @@ def check_gradient_hooks(network: nn.Module) -> None:
                 )
 
 
-class _Watch(TorchFunctionMode):
+class Watch(TorchFunctionMode):
     """Notes whether `matches(name, arguments, result)` holds for any function or property."""
 
     def __init__(self, matches: Callable[[str, Any, Any], bool]) -> None:
@@ -168,5 +168,5 @@ class _Watch(TorchFunctionMode):
         name = getattr(func, "__name__", "")
         if name == "__get__":
             name = getattr(func.__self__, "__name__", "")  # type: ignore[attr-defined]
-        self.has_seen |= self._matches(name, (args, kwargs), result)
+        self.has_seen |= self._matches(name, (*args, kwargs), result)
         return result

@@ -1,4 +1,3 @@
-import pytest
 import torch
 
 from airfl_lightning.aggregation import Codec, ErrorFree, Scheme
@@ -25,7 +24,6 @@ def test_a_scheme_multiplies_in_full_precision_whatever_the_network_does():
     assert settings() == before
 
 
-@pytest.mark.skipif(not hasattr(torch.backends, "fp32_precision"), reason="needs torch 2.9")
 @float32_products()
 def test_the_newer_switches_are_overruled_and_put_back():
     switches = torch.backends.cuda.matmul, torch.backends.cudnn.conv, torch.backends.mkldnn.conv
