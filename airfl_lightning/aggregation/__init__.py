@@ -1,9 +1,10 @@
 """From K local gradients `[K, d]` to K received global gradients. Imports no Lightning."""
 
-from airfl_lightning.aggregation.base import Aggregate, Aggregator, LocalGradients
+from airfl_lightning.aggregation.base import Aggregator
 from airfl_lightning.aggregation.codecs import CODECS
 from airfl_lightning.aggregation.contract import ContractError, check_contract
 from airfl_lightning.aggregation.downlinks import DOWNLINKS
+from airfl_lightning.aggregation.gradients import Aggregate, LocalGradients
 from airfl_lightning.aggregation.presets import AGGREGATORS
 from airfl_lightning.aggregation.presets.aircomp import AirComp, IdealDownlink
 from airfl_lightning.aggregation.presets.blind import Blind
@@ -17,17 +18,14 @@ from airfl_lightning.aggregation.presets.votes import EnergyVote, OneBit
 from airfl_lightning.aggregation.radio_aggregator import RadioAggregator
 from airfl_lightning.aggregation.scheme import Scheme
 from airfl_lightning.aggregation.servers import SERVERS
-from airfl_lightning.aggregation.stages import (
-    Broadcast,
-    Codec,
-    LinkContext,
-    MultipleAccess,
-    Server,
-    Transfer,
-)
+from airfl_lightning.aggregation.stages import Broadcast, Codec, MultipleAccess, Server
 from airfl_lightning.aggregation.uplinks import UPLINKS
 from airfl_lightning.wireless.context import Context
 from airfl_lightning.wireless.transceivers import ExpectedError
+from airfl_lightning.wireless.transfer import Transfer
+
+#: A link's context is like any other.
+LinkContext = Context
 
 __all__ = [
     "AGGREGATORS",

@@ -1,66 +1,25 @@
 """The aggregator interface: K local gradients in, K estimates of the global gradient out."""
 
+import math
 from abc import ABC, abstractmethod
-from dataclasses import dataclass, field, replace
+from dataclasses import replace
 from typing import Any, ClassVar
 
 import numpy as np
 import torch
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, NDArray
 from torch import Tensor
 
+from airfl_lightning.aggregation.gradients import Aggregate, LocalGradients
 from airfl_lightning.aggregation.run_state import RunState
 from airfl_lightning.core.errors import InputError, check_count
 from airfl_lightning.core.precision import float32_products
 from airfl_lightning.core.sharding import NodeShard
 from airfl_lightning.core.tensors import mean_square_distance, require_finite, to_numpy
 from airfl_lightning.wireless import ChannelModel, Design, Radio, Solver
-from airfl_lightning.wireless.context import Context, no_link
-from airfl_lightning.wireless.link import Link
-from airfl_lightning.wireless.rates import Cost
-from airfl_lightning.wireless.transceivers import Real
-
-
-@dataclass(frozen=True)
-class LocalGradients:
-    """One round's input.
-
-    Attributes:
-        values: This rank's gradients, `[its nodes, d]`. The aggregator may overwrite them.
-        weights: All K nodes' shares of the global gradient; they sum to one.
-        means: The mean entry of all K gradients.
-        deviations: The population deviation of all K gradients.
-        exact: The true global gradient `[d]`, against which errors are measured.
-        round: The round, from 1.
-        shard: Which nodes `values` holds.
-        context: The aggregator's own state, log and random numbers.
-    """
-
-    values: Tensor
-    weights: Real
-    means: Real
-    deviations: Real
-    exact: Tensor
-    round: int
-    shard: NodeShard
-    context: Context = field(default_factory=Context)
-
-
-@dataclass
-class Aggregate:
-    """One round's output.
-
-    Attributes:
-        estimates: The global gradient as each of this rank's nodes receives it.
-        metrics: Figures for the whole system, such as `mse`, `channel_uses` and `energy`.
-        per_node: Figures with one value for each of the K nodes.
-        server_estimate: The server's own estimate `[d]`, if it has one.
-    """
-
-    estimates: Tensor
-    metrics: dict[str, float] = field(default_factory=dict)
-    per_node: dict[str, Real] = field(default_factory=dict)
-    server_estimate: Tensor | None = None
+from airfl_lightning.wireless.context import Context, Layout
+from airfl_lightning.wireless.memory import Key
+from airfl_lightning.wireless.oracle import Oracle
 
 
 class Aggregator(ABC):
@@ -103,9 +62,8 @@ class Aggregator(ABC):
         parts = {role: getattr(self, role, None) for role in kinds}
         return {"aggregator": self} | {r: p for r, p in parts.items() if isinstance(p, kinds[r])}
 
-    def round_link(self, num_nodes: int, round: int) -> Link:
-        """What `context.link` gives."""
-        return no_link()
+    def tune_in(self, context: Context) -> None:  # noqa: B027 (optional to override)
+        """Give a round's first context its link, if the aggregator has a radio."""
 
     def in_si_units(self, channel_uses: float | None, energy: float | None) -> dict[str, float]:
         """Airtime and energy as `seconds` and `joules`, if it has a radio with a bandwidth."""
@@ -122,8 +80,8 @@ class Aggregator(ABC):
             f"{type(self).__name__} has no downlink to hand out the server's model."
         )
 
-    def resynchronise(self, bits: int, num_nodes: int, round: int) -> Cost:
-        """What its downlink spends on handing all nodes the server's model."""
+    def resynchronise(self, bits: int) -> dict[str, float]:
+        """What its downlink spends after the latest round on handing out the server's model."""
         raise NotImplementedError
 
     def check_ranks(self, world_size: int) -> None:
@@ -146,6 +104,8 @@ class Aggregator(ABC):
         overwrite: bool = False,
         lr: float = 1.0,
         momentum: float = 0.0,
+        ids: ArrayLike | None = None,
+        layout: Layout | None = None,
     ) -> Aggregate:
         """Aggregate one round, and measure the real error that each node is left with.
 
@@ -157,11 +117,28 @@ class Aggregator(ABC):
             overwrite: Allow the estimates to reuse the memory of `gradients`.
             lr: This round's learning rate, for stages that follow a schedule.
             momentum: That of the nodes' optimizer, if it is SGD.
+            ids: Who the K nodes are, for `node_state` to follow; 0 to K - 1 by default.
+            layout: The name and shape of each tensor in a gradient; one vector by default.
         """
         local = _describe(gradients, round, weights, shard, overwrite)
         self.check_ranks(local.shard.world_size)
-        context = self.run_state.open_round(self, local, lr, momentum)
-        with self.run_state.running(context, self):
+        state, size = self.run_state, len(local.exact)
+        facts = Context(
+            round=round,
+            size=size,
+            weights=local.weights,
+            lr=lr,
+            shard=local.shard,
+            seed=getattr(self, "seed", 0) if state.seed is None else state.seed,
+            momentum=momentum,
+            ids=_checked_ids(ids, local.shard.num_nodes),
+            layout=_checked_layout(layout, size),
+            device=gradients.device,
+            _oracle=Oracle(truth=local.exact),
+        )
+        context = state.open_round(self, facts).open(Key("aggregator"), self)
+        with context.seeded_globals():
+            self.tune_in(context)
             result = self.aggregate(replace(local, context=context))
         if not isinstance(result, Aggregate):
             raise context.fault(f"must return an Aggregate, not {type(result).__name__}")
@@ -174,7 +151,7 @@ class Aggregator(ABC):
         require_finite(errors, round, f"estimate from {context.label}")
         result.metrics["gradient_mse"] = float(errors.mean())
         result.per_node["gradient_mse"] = errors
-        self.run_state.close_round(result)
+        state.close_round(context, local.values, result)
         return result
 
 
@@ -194,12 +171,28 @@ def _describe(
     if weights.shape != (shard.num_nodes,) or not np.all(np.isfinite(weights) & (weights > 0)):
         raise InputError(f"Weights must be {shard.num_nodes} positive numbers, one for each node.")
     weights = weights / weights.sum()
+    weights.flags.writeable = False
     statistics = torch.stack(torch.std_mean(gradients, dim=1, correction=0), dim=1)
     deviations, means = to_numpy(shard.gather(statistics)).T
     require_finite(deviations + means, round, "gradient")
     exact = shard.sum(gradients.new_tensor(weights[shard.rows]) @ gradients)
     values = gradients.detach() if overwrite else gradients.clone()
     return LocalGradients(values, weights, means, deviations, exact, round, shard)
+
+
+def _checked_ids(ids: ArrayLike | None, num_nodes: int) -> NDArray[np.int64]:
+    given = np.arange(num_nodes) if ids is None else np.array(ids)
+    whole = given.dtype.kind in "iu" and given.shape == (num_nodes,)
+    if not (whole and given.min() >= 0 and len(set(given.tolist())) == num_nodes):
+        raise InputError(f"The ids must be {num_nodes} different whole numbers from 0.")
+    given.flags.writeable = False
+    return given
+
+
+def _checked_layout(layout: Layout | None, size: int) -> Layout:
+    if layout is not None and sum(math.prod(shape) for _, shape in layout) != size:
+        raise InputError(f"The layout's shapes do not add up to a gradient's {size} entries.")
+    return layout or (("values", (size,)),)
 
 
 def _is_single_or_double(tensor: Tensor) -> bool:

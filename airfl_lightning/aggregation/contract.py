@@ -8,14 +8,15 @@ from typing import Any
 import numpy as np
 import torch
 
-from airfl_lightning.aggregation.base import Aggregate, Aggregator
+from airfl_lightning.aggregation.base import Aggregator
+from airfl_lightning.aggregation.gradients import Aggregate
 from airfl_lightning.aggregation.scheme import Scheme
 from airfl_lightning.aggregation.stages import Broadcast, Codec, MultipleAccess, Server
 from airfl_lightning.core.errors import AirflError, InputError, check_count
 from airfl_lightning.core.sharding import NodeShard
 from airfl_lightning.core.turns import run_ranks
 from airfl_lightning.wireless import Design, Radio
-from airfl_lightning.wireless.designs.choosing import POWER_TOLERANCE
+from airfl_lightning.wireless.limits import POWER_TOLERANCE
 
 
 class ContractError(AirflError, AssertionError):

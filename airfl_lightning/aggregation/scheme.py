@@ -4,19 +4,21 @@ import copy
 from collections.abc import Mapping, Sequence
 from typing import Any, Self
 
-from airfl_lightning.aggregation.base import Aggregate, LocalGradients
 from airfl_lightning.aggregation.codecs import CODECS
 from airfl_lightning.aggregation.downlinks import DOWNLINKS
+from airfl_lightning.aggregation.gradients import Aggregate, LocalGradients
 from airfl_lightning.aggregation.radio_aggregator import RadioAggregator
-from airfl_lightning.aggregation.round import Round
+from airfl_lightning.aggregation.round import run_round
 from airfl_lightning.aggregation.servers import SERVERS
 from airfl_lightning.aggregation.stages import Broadcast, Codec, MultipleAccess, Server, Stage
 from airfl_lightning.aggregation.uplinks import UPLINKS
 from airfl_lightning.core.errors import InputError, check_choice, check_count
-from airfl_lightning.core.seeding import is_built_in
 from airfl_lightning.wireless import ChannelModel, Design, Radio, Solver, UniformForcing
-from airfl_lightning.wireless.context import on_band, twin_of
-from airfl_lightning.wireless.rates import Cost
+from airfl_lightning.wireless.air import Air
+from airfl_lightning.wireless.beamforming.beamformer import as_solver
+from airfl_lightning.wireless.context import Context
+from airfl_lightning.wireless.link import Conditions
+from airfl_lightning.wireless.memory import Key
 
 _KEEP: Any = object()
 
@@ -103,7 +105,7 @@ class Scheme(RadioAggregator):
             if value is not None:
                 setattr(self, name, value)
         check_count("seed", self.seed, minimum=0)
-        self._check_relay()
+        self._check_fit()
         return self
 
     @property
@@ -126,25 +128,7 @@ class Scheme(RadioAggregator):
         return {role: stage for role, stage in roles.items() if stage is not None}
 
     def members(self) -> dict[str, Any]:
-        members = super().members() | self.stages()
-        for band in range(1, self.radio.num_subcarriers):
-            for role in ("uplink", "downlink"):
-                if (twin := self.link_on_band(role, band)) is not members[role]:
-                    members[on_band(role, band)] = twin
-                    if role == "uplink" and "design" in members:
-                        members[on_band("design", band)] = twin.design
-        return members
-
-    def link_on_band(self, role: str, band: int | None) -> Any:
-        """The uplink or downlink for a subcarrier: a copy, if its attributes might hold state."""
-        link = getattr(self, role)
-        ours = is_built_in(link) and is_built_in(getattr(link, "design", link))
-        if not band or ours or not link.per_band:
-            return link
-        twins, name = self.run_state.twins, on_band(role, band)
-        if name not in twins:
-            twins[name] = twin_of(link)
-        return twins[name]
+        return super().members() | self.stages()
 
     def open_settings(self) -> set[str]:
         """The settings that were left at their defaults."""
@@ -173,6 +157,8 @@ class Scheme(RadioAggregator):
         self.check_stages()
         if self.uses_radio:
             super().check(num_nodes, rounds)
+        if any("solver" in stage.uses for stage in self.stages().values()):
+            as_solver(self.solver).check(num_nodes, self.radio.num_antennas)
 
     def check_stages(self) -> None:
         """Let each stage refuse the others, or the settings."""
@@ -185,31 +171,56 @@ class Scheme(RadioAggregator):
             if plain_sgd or not (role == "downlink" and self.follows_server):
                 stage.check_resynchronisation()
 
-    def resynchronise(self, bits: int, num_nodes: int, round: int) -> Cost:
+    def resynchronise(self, bits: int) -> dict[str, float]:
+        latest = self.run_state.latest
+        assert latest is not None
+        context = latest.open(Key("downlink"), self.downlink, opened={})
+        self.tune_in(context)
+        self.downlink.resynchronise(bits, context)
         if self.follows_server:  # All hold one model again, as at the start.
-            for store in (self.run_state.states, self.run_state.node_states):
-                for role in [role for role in store if role.startswith("downlink")]:
-                    del store[role]
-        return self.downlink.resynchronise(bits, self.link(num_nodes, round), self.solver)
+            context.memory.states.pop("downlink", None)
+            context.memory.node_states.pop("downlink", None)
+        latest.opened.clear()
+        return context.air.ledger.spent()
+
+    def tune_in(self, context: Context) -> None:
+        super().tune_in(context)
+        if self.uses_radio:
+            conditions = Conditions(context.link, context._oracle)
+            air = Air(conditions, context.shard, self.seed, context.round, self.solver, self.pack)
+            context.attach(air)
 
     def aggregate(self, gradients: LocalGradients) -> Aggregate:
-        self.check_stages()
-        return Round(self, gradients).run()
-
-    def _check_relay(self) -> None:
-        if not self.downlink.relays:
-            return
-        advice = "Choose another `downlink`, such as analog, tracking, digital or ideal."
-        if self.server is not None:
+        if gradients.context.memory is not self.run_state.memory:
             raise InputError(
-                f"`server` {type(self.server).__name__} cannot run under `downlink` relay, which "
+                f"Call a {type(self).__name__} itself, as in scheme(gradients.values, "
+                "gradients.round, gradients.weights), or subclass it: its aggregate method cannot "
+                "take another aggregator's round."
+            )
+        self.check_stages()
+        self.run_state.release(gradients.context, gradients.values)
+        return run_round(self, gradients)
+
+    def _check_fit(self) -> None:
+        downlink, server = self.downlink, type(self.server).__name__
+        advice = "Choose another `downlink`, such as analog, tracking, digital or ideal."
+        if downlink.relays and self.server is not None:
+            raise InputError(
+                f"`server` {server} cannot run under `downlink` relay, which "
                 f"forwards the antennas' signals as they are. {advice}"
             )
-        if not self.uplink.can_be_relayed:
+        if downlink.relays and not self.uplink.can_be_relayed:
             raise InputError(
                 f"`uplink` {type(self.uplink).__name__} leaves `downlink` relay no signals to "
                 f"forward. {advice}"
             )
+        for codec in (type(codec).__name__ for codec in self.codecs if codec.decoded_by_nodes):
+            if self.server is not None or downlink.accumulates:
+                other = server if self.server else type(downlink).__name__
+                raise InputError(
+                    f"The nodes decode `codec` {codec}, so the server never has the gradient "
+                    f"that {other} needs."
+                )
 
 
 def _stage(role: str, given: Any, base: type, built_in: Mapping[str, type]) -> Any:

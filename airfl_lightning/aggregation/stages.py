@@ -6,69 +6,30 @@ A stage may overwrite the tensor that it is given.
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
-from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, ClassVar
+from typing import Any, ClassVar, Protocol
 
 from torch import Tensor
 
+from airfl_lightning.aggregation.answers import checked
 from airfl_lightning.core.errors import InputError
-from airfl_lightning.wireless import Solver
-from airfl_lightning.wireless.air import Air
+from airfl_lightning.wireless import Radio, Solver
 from airfl_lightning.wireless.context import Context
-from airfl_lightning.wireless.link import Link
-from airfl_lightning.wireless.rates import Cost, broadcast_cost
-from airfl_lightning.wireless.transceivers import ExpectedError
-
-if TYPE_CHECKING:
-    from airfl_lightning.aggregation.scheme import Scheme
+from airfl_lightning.wireless.transfer import Transfer
 
 
-@dataclass(eq=False, kw_only=True)
-class LinkContext(Context):
-    """The context of an uplink or downlink.
+class Chain(Protocol):
+    """A scheme, as its stages and its round see it."""
 
-    Attributes:
-        open_air: Gives the round's medium; use `air`.
-        has_air: Whether any of the scheme's stages uses the radio.
-        truth: The true global gradient, for measuring errors only. None where the link's vector
-            is not meant to equal it.
-        relayed: Whether the downlink takes the antennas' signals.
-        coded: Whether a codec or server made the link's vector, so that its zeros and repeated
-            magnitudes are by design and a digital link may count on them.
-        design_context: Gives the context of the link's design.
-        empty_estimates: Gives memory `[this rank's nodes, d]` for a downlink to fill.
-    """
+    codecs: tuple["Codec", ...]
+    uplink: "MultipleAccess"
+    server: "Server | None"
+    downlink: "Broadcast"
+    radio: Radio
+    solver: Solver | str
+    pack: bool
 
-    open_air: Callable[[], Air]
-    has_air: bool
-    truth: Tensor | None
-    relayed: bool
-    coded: bool
-    design_context: Callable[[], Context]
-    empty_estimates: Callable[[], Tensor]
-
-    @property
-    def air(self) -> Air:
-        """The medium, which carries signals, checks their power and charges their airtime."""
-        return self.open_air()
-
-
-@dataclass(frozen=True)
-class Transfer:
-    """What a link returns in place of a bare tensor, if it knows its expected error.
-
-    Attributes:
-        values: What arrived.
-        error: What this link adds to each of the K nodes' expected error against `context.truth`.
-        measured: Each row's measured error against it, if that has an imaginary part too.
-        server_estimate: For a relay, the server's own estimate, if it has one.
-    """
-
-    values: Tensor
-    error: ExpectedError | None = None
-    measured: Tensor | None = None
-    server_estimate: Tensor | None = None
+    def stages(self) -> dict[str, "Stage"]:
+        """Its stages in order, by role."""
 
 
 class Stage:
@@ -81,7 +42,7 @@ class Stage:
     #: Arguments that a run fills in, each from the option that it names.
     filled_from: ClassVar[dict[str, str]] = {}
 
-    def check(self, scheme: "Scheme") -> None:
+    def check(self, scheme: Chain) -> None:
         """Raise `InputError` if it would give wrong numbers among these stages and settings."""
 
     def check_resynchronisation(self) -> None:
@@ -92,56 +53,139 @@ class Codec(Stage, ABC):
     """What the nodes send, and how their sum is read.
 
     `context.size` is the length of what `encode` is given: d, or the m of the codec before it.
+
+    Example:
+        >>> import torch
+        >>> from airfl_lightning.aggregation import Scheme
+        >>> class EveryOther(Codec):
+        ...     def encode(self, values, context):
+        ...         return values[:, ::2]
+        ...     def decode(self, values, context):
+        ...         return values.repeat_interleave(2, dim=1)[:, : context.size]
+        >>> scheme = Scheme(EveryOther(), uplink="ideal", downlink="ideal")
+        >>> scheme(torch.tensor([[1.0, 2, 3], [3, 4, 5]]), round=1).estimates[0].tolist()
+        [2.0, 2.0, 4.0]
     """
+
+    #: Whether the downlink carries the encoded sum, which each node then decodes for itself.
+    decoded_by_nodes: ClassVar[bool] = False
 
     @abstractmethod
     def encode(self, values: Tensor, context: Context) -> Tensor:
         """`[this rank's nodes, d]` to `[those nodes, m]`."""
 
     def decode(self, values: Tensor, context: Context) -> Tensor:
-        """`[rows, m]` to `[rows, d]`: the server's one row, or under `relay` one for each node."""
+        """`[rows, m]` to `[rows, d]`: the server's one row, or one for each node that decodes."""
         return values
 
 
-class MultipleAccess(Stage, ABC):
-    """An uplink: K vectors to the server's one."""
+class Carrier(Stage, ABC):
+    """What uplinks and downlinks share."""
+
+    #: Whether `send` runs on each subcarrier's entries. If not, it reads `link.bands` itself.
+    per_band: ClassVar[bool] = True
+    #: Whether it adds up what it carries from round to round, and so can carry only gradients.
+    accumulates: ClassVar[bool] = False
+    #: Whether `send` keeps its input and output nowhere but in its context, which saves the round
+    #: a copy of `[K, d]`. A subclass with a `send` of its own must say so again.
+    in_place: ClassVar[bool] = False
+
+    def __init_subclass__(cls) -> None:
+        super().__init_subclass__()
+        if "send" in vars(cls):
+            cls.in_place = vars(cls).get("in_place", False)
+
+    @abstractmethod
+    def send(self, values: Any, context: Context, /) -> Any:
+        """Carry one subcarrier's entries, or the whole vector."""
+
+    def carry(self, values: Tensor, context: Context, rows: list[tuple[int, ...]]) -> Transfer:
+        """Carry the whole vector, with a `send` for each subcarrier.
+
+        `rows` lists the shapes that the result may have before its last axis.
+        """
+        if not (self.per_band and context.has_air and len(context.link.bands) > 1):
+            return checked(self.send, values, context, rows, values.shape[-1])
+        spread = context.air.spread(values)
+        links = context.on_bands(context.key.role, self, len(spread.sizes))
+        parts = []
+        for (link, band), air, part in zip(
+            links, context.air.bands(spread), spread.split(values), strict=True
+        ):
+            band.attach(air, size=part.shape[-1])
+            parts.append(checked(link.send, part, band, rows, band.size))
+        return spread.join(parts)
+
+
+class MultipleAccess(Carrier):
+    """An uplink: K vectors to the server's one.
+
+    Example:
+        >>> import torch
+        >>> from airfl_lightning.aggregation import Scheme
+        >>> class FullPrecision(MultipleAccess):
+        ...     def send(self, values, context):
+        ...         context.air.upload(32 * values.shape[1])
+        ...         weights = (context.weights * context.link.available)[context.shard.rows]
+        ...         return context.shard.sum(values.new_tensor(weights) @ values)
+        >>> scheme = Scheme(uplink=FullPrecision(), downlink="ideal")
+        >>> scheme(torch.tensor([[1.0, 2], [3, 4]]), round=1).server_estimate.tolist()
+        [2.0, 3.0]
+    """
 
     uses: ClassVar[tuple[str, ...]] = ("radio", "channel")
     #: Whether `send` gives a relay the antennas' signals when `context.relayed`.
     can_be_relayed: ClassVar[bool] = False
     #: Whether it keeps a privacy account.
     is_private: ClassVar[bool] = False
-    #: Whether it runs on each subcarrier's entries. If not, it reads `link.bands` itself.
-    per_band: ClassVar[bool] = True
 
     @abstractmethod
-    def send(self, values: Tensor, context: LinkContext) -> Any:
+    def send(self, values: Tensor, context: Context) -> Any:
         """`[this rank's nodes, m]` to the server's estimate `[m]` of their weighted mean."""
 
 
 class Server(Stage, ABC):
-    """Anything that the server computes."""
+    """Anything that the server computes.
+
+    Example:
+        >>> import torch
+        >>> from airfl_lightning.aggregation import Scheme
+        >>> class Clip(Server):
+        ...     def update(self, estimate, context):
+        ...         return estimate.clamp(-1, 1)
+        >>> scheme = Scheme(uplink="ideal", server=Clip(), downlink="ideal")
+        >>> scheme(torch.tensor([[0.0, 2], [1, 4]]), round=1).estimates[0].tolist()
+        [0.5, 1.0]
+    """
 
     @abstractmethod
     def update(self, estimate: Tensor, context: Context) -> Tensor:
         """Its estimate `[d]` to the vector `[d]` that the nodes should descend along."""
 
 
-class Broadcast(Stage, ABC):
-    """A downlink: the server's vector to K estimates."""
+class Broadcast(Carrier):
+    """A downlink: the server's vector to K estimates.
+
+    Example:
+        >>> import torch
+        >>> from airfl_lightning.aggregation import Scheme
+        >>> class HalfPrecision(Broadcast):
+        ...     def send(self, vector, context):
+        ...         context.air.broadcast(16 * len(vector))
+        ...         return vector.half()
+        >>> scheme = Scheme(uplink="ideal", downlink=HalfPrecision())
+        >>> scheme(torch.tensor([[0.1], [0.1]]), round=1).estimates[0].tolist()
+        [0.0999755859375]
+    """
 
     uses: ClassVar[tuple[str, ...]] = ("radio", "channel", "solver")
     #: Whether it takes the antennas' signals in place of the server's vector.
     relays: ClassVar[bool] = False
     #: Whether the nodes' errors pile up, so that resynchronising them makes sense.
     drifts: ClassVar[bool] = True
-    #: Whether it adds up what it carries from round to round.
-    accumulates: ClassVar[bool] = False
-    #: Whether it runs on each subcarrier's entries. If not, it reads `link.bands` itself.
-    per_band: ClassVar[bool] = True
 
     @abstractmethod
-    def send(self, vector: Any, context: LinkContext) -> Tensor | Transfer:
+    def send(self, vector: Any, context: Context) -> Tensor | Transfer:
         """`[d]` to `[this rank's nodes, d]`, or to `[d]` if all nodes get the same."""
 
     def check_resynchronisation(self) -> None:
@@ -152,6 +196,6 @@ class Broadcast(Stage, ABC):
                 f"AirComp: {type(self).__name__} leaves nothing to make up for."
             )
 
-    def resynchronise(self, bits: int, link: Link, solver: Solver | str) -> Cost:
-        """What it costs to hand all nodes the server's model, free of error."""
-        return broadcast_cost(link, bits, solver)
+    def resynchronise(self, bits: int, context: Context) -> None:
+        """Charge for handing all nodes the server's model, free of error."""
+        context.air.broadcast(bits)

@@ -3,6 +3,7 @@
 Two schemes with one seed see the same channels and data, and resuming needs no generator state.
 """
 
+from collections.abc import Iterable
 from enum import IntEnum, unique
 
 import numpy as np
@@ -56,6 +57,17 @@ def generator(seed: int, stream: Stream, *address: int) -> np.random.Generator:
 def integer_seed(seed: int, stream: Stream, *address: int) -> int:
     """A 63-bit seed for the same address, for libraries with generators of their own."""
     return int(_sequence(seed, stream, address).generate_state(1, np.uint64)[0] >> np.uint64(1))
+
+
+def integer_seeds(
+    seed: int, stream: Stream, address: tuple[int, ...], last: Iterable[int]
+) -> list[int]:
+    """`integer_seed` for several addresses that differ only in their last number."""
+    start, seeds = (int(stream), *map(int, address)), []
+    for number in last:
+        sequence = np.random.SeedSequence(seed, spawn_key=(*start, number))
+        seeds.append(int(sequence.generate_state(1, np.uint64)[0]) >> 1)
+    return seeds
 
 
 def complex_normal(rng: np.random.Generator, *shape: int) -> NDArray[np.complex128]:

@@ -2,21 +2,28 @@
 
 import random
 import sys
+import threading
 from collections.abc import Iterator
 from contextlib import contextmanager, nullcontext
 from typing import TYPE_CHECKING
 
 import numpy as np
 
-from airfl_lightning.core.randomness import Stream, integer_seed
+from airfl_lightning.core.randomness import Stream, integer_seeds
 
 if TYPE_CHECKING:
     import torch
 
 
-def is_built_in(thing: object) -> bool:
-    """Whether an object's class is ours, or it is only the name of one."""
-    return isinstance(thing, str) or type(thing).__module__.startswith("airfl_lightning.")
+class _Nesting(threading.local):
+    """How many `seeded_globals` are open, and a NumPy generator for each depth."""
+
+    def __init__(self) -> None:
+        self.depth = 0
+        self.generators: list[np.random.MT19937] = []
+
+
+_nesting = _Nesting()
 
 
 @contextmanager
@@ -25,16 +32,26 @@ def seeded_globals(
 ) -> Iterator[None]:
     """Seed the generators of torch, NumPy and Python, as users' classes expect of a run."""
     # One seed each, since all three are the same Mersenne Twister.
-    first, second, third = (integer_seed(seed, Stream.GLOBALS, *address, i) for i in range(3))
-    states = np.random.get_state(), random.getstate()
+    first, second, third = integer_seeds(seed, Stream.GLOBALS, address, range(3))
+    outermost, python_state = _nesting.depth == 0, random.getstate()
+    # Copying NumPy's state is slow. Only the caller's own stream needs it, for its spare normal.
+    numpy_state = np.random.get_state() if outermost else None
+    outer = np.random.get_bit_generator()
+    if len(_nesting.generators) == _nesting.depth:
+        _nesting.generators.append(np.random.MT19937())
+    np.random.set_bit_generator(_nesting.generators[_nesting.depth])
+    _nesting.depth += 1
     try:
         np.random.seed(first % 2**32)
         random.seed(second)
         with seeded_torch(third, device) if "torch" in sys.modules else nullcontext():
             yield
     finally:
-        np.random.set_state(states[0])
-        random.setstate(states[1])
+        _nesting.depth -= 1
+        np.random.set_bit_generator(outer)
+        if numpy_state is not None:
+            np.random.set_state(numpy_state)
+        random.setstate(python_state)
 
 
 @contextmanager
@@ -42,9 +59,15 @@ def seeded_torch(seed: int, device: "torch.device | None" = None) -> Iterator[No
     """Seed the global generators that layers draw from, and put them back afterwards."""
     import torch
 
-    gpus = [device.index or 0] if device is not None and device.type == "cuda" else []
-    with torch.random.fork_rng(devices=gpus):
-        torch.default_generator.manual_seed(seed)
-        for gpu in gpus:
-            torch.cuda.default_generators[gpu].manual_seed(seed)
+    generators = [torch.default_generator]
+    if device is not None and device.type == "cuda":
+        torch.cuda.init()
+        generators.append(torch.cuda.default_generators[device.index or 0])
+    states = [generator.get_state() for generator in generators]
+    try:
+        for generator in generators:
+            generator.manual_seed(seed)
         yield
+    finally:
+        for generator, state in zip(generators, states, strict=True):
+            generator.set_state(state)

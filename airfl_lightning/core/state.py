@@ -105,6 +105,12 @@ def unpack(packed: Any, device: Any) -> Any:
     return {"dict": dict, "list": list, "tuple": tuple}[tag](unpack(x, device) for x in content)
 
 
+def own_attributes(item: object) -> dict[str, Any]:
+    """An object's attributes, but for those that its classes name as `caches`."""
+    caches = {name for kind in type(item).__mro__ for name in vars(kind).get("caches", ())}
+    return {n: value for n, value in getattr(item, "__dict__", {}).items() if n not in caches}
+
+
 def digest(value: Any, ignored: Any = lambda _: False) -> str:
     """A checksum of all that can be reached from `value`. What is `ignored` counts as None."""
     checksum = hashlib.sha256()
@@ -141,7 +147,7 @@ def _open(item: Any) -> tuple[bytes, list[Any]]:
     if hasattr(item, "getstate"):  # Python's generator keeps its state outside its attributes.
         return b"", [item.getstate()]
     if getattr(item, "__dict__", None):
-        return b"", [vars(item)]
+        return b"", [own_attributes(item)]
     try:
         return pickle.dumps(item), []
     except Exception:  # A lock or an open file holds nothing that is simulated.

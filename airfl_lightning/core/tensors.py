@@ -50,3 +50,11 @@ def require_finite(per_node: Real, round: int, what: str) -> None:
             f"In round {round}, the {what} of node {broken[0]}{others} is not finite. "
             "If training has diverged, lower `lr` or set `clip_norm`."
         )
+
+
+def row_energy(signals: Tensor) -> Tensor:
+    """Each row's sum of squared magnitudes. Squares can leave the range of single precision."""
+    parts = (
+        torch.view_as_real(signals.resolve_conj()).flatten(1) if signals.is_complex() else signals
+    )
+    return torch.linalg.vector_norm(parts, dim=1, dtype=torch.float64) ** 2

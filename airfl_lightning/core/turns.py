@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from airfl_lightning.core.errors import SimulationError
+from airfl_lightning.core.seeding import seeded_globals
 from airfl_lightning.core.sharding import NodeShard
 
 T = TypeVar("T")
@@ -45,9 +46,11 @@ class _TurnShard(NodeShard):
 
         # Real ranks have global generators of their own.
         states = torch.get_rng_state(), np.random.get_state(), random.getstate()
+        numpy_generator = np.random.get_bit_generator()
         meeting.turn.notify_all()
         meeting.turn.wait_for(lambda: complete() or meeting.ended)
         torch.set_rng_state(states[0])
+        np.random.set_bit_generator(numpy_generator)
         np.random.set_state(states[1])
         random.setstate(states[2])
         if not complete():
@@ -75,7 +78,7 @@ def run_ranks(work: Callable[[NodeShard], T], num_nodes: int, world_size: int) -
                 meeting.ended = True
                 meeting.turn.notify_all()
 
-    with ThreadPoolExecutor(world_size) as threads:
+    with seeded_globals(0), ThreadPoolExecutor(world_size) as threads:
         ranks = [threads.submit(take_turns, rank) for rank in range(world_size)]
     for rank in sorted(ranks, key=lambda rank: isinstance(rank.exception(), _Abandoned)):
         rank.result()  # The first cause is raised, and not what followed from it.

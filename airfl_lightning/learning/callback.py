@@ -26,6 +26,7 @@ from airfl_lightning.learning.guards import (
     is_plain_sgd,
 )
 from airfl_lightning.learning.matrix import give_gradients, take_gradients
+from airfl_lightning.learning.replicas import Replicas
 from airfl_lightning.learning.reporting import publish
 from airfl_lightning.learning.server_replica import ServerReplica
 
@@ -109,6 +110,7 @@ class AirCompCallback(Callback):
             shard=self._shard,
             overwrite=True,
             lr=float(settings["lr"]),
+            layout=_layout(pl_module, parameters),
             momentum=float(settings.get("momentum", 0)),
         )
         # Fused kernels read their gradients as dense memory, whatever the strides say.
@@ -127,9 +129,8 @@ class AirCompCallback(Callback):
         round = trainer.global_step
         if self._server is not None and self.resync_every and round % self.resync_every == 0:
             bits = self._server.overwrite_nodes()
-            cost = self.aggregator.resynchronise(bits, self._shard.num_nodes, round)
-            metrics["channel_uses"] += cost.channel_uses
-            metrics["energy"] += cost.energy
+            for name, spent in self.aggregator.resynchronise(bits).items():
+                metrics[name] += spent
         if self._server is not None and self._measures_tracking:
             errors = per_node["tracking_error"] = to_numpy(
                 self._shard.gather(self._server.errors())
@@ -173,3 +174,11 @@ class AirCompCallback(Callback):
         if not sent:
             raise SimulationError("No parameter has a gradient, so the nodes have nothing to send.")
         return sent
+
+
+def _layout(module: LightningModule, sent: list[Tensor]) -> tuple[tuple[str, tuple[int, ...]], ...]:
+    """Each sent parameter's name and one node's shape."""
+    names = {id(parameter): name for name, parameter in module.named_parameters()}
+    for replicas in (part for part in module.children() if isinstance(part, Replicas)):
+        names |= {id(parameter): name for name, parameter in replicas.weights.items()}
+    return tuple((names[id(parameter)], tuple(parameter.shape[1:])) for parameter in sent)

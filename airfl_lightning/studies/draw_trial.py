@@ -20,7 +20,7 @@ from airfl_lightning.run.folder import RunFolder
 from airfl_lightning.studies.draws import FIGURES, draw_errors
 from airfl_lightning.studies.trials import Checked
 from airfl_lightning.wireless import ChannelModel
-from airfl_lightning.wireless.link import check_link, draw_link
+from airfl_lightning.wireless.link import Conditions, check_link, draw_conditions
 
 _NODES = "data.num_nodes"
 _BANDWIDTH = "radio.bandwidth_hz"
@@ -66,11 +66,11 @@ def _needs_bandwidth(options: Options, parts: Options) -> bool:
     first_draw = options[_NODES], options["seed"], 1
     try:
         radio = build(options | {_BANDWIDTH: None, "radio.cyclic_prefix_samples": None}, "radio")
-        without = draw_link(radio, build(options, "channel"), *first_draw)
+        without = draw_conditions(radio, build(options, "channel"), *first_draw)
     except Exception:  # A user's channel model can fail in any way without one.
         return True
-    link = draw_link(parts["radio"], parts["channel"], *first_draw)
-    return object_checksums(link.bands) != object_checksums(without.bands)
+    drawn = draw_conditions(parts["radio"], parts["channel"], *first_draw)
+    return _checksums(drawn) != _checksums(without)
 
 
 def run(options: Options, path: Path) -> bool:
@@ -116,3 +116,7 @@ def _add_columns(file: Path, logged: list[dict[str, float]]) -> None:
 
 def _fingerprints(options: Options, channel: ChannelModel) -> dict[str, str]:
     return fingerprints(options, {"channel": channel.fingerprint()})
+
+
+def _checksums(conditions: Conditions) -> object:
+    return object_checksums((conditions.link.bands, conditions.oracle.bands))

@@ -1,31 +1,37 @@
-"""One round's radio conditions: the true channels, what is known of them, and who can send."""
+"""What the radios know in one round: estimates of the channels, powers, and who can send."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import cycle
-from typing import Any
+from typing import Any, NamedTuple
 
-import numpy as np
-from numpy.typing import NDArray
-
+from airfl_lightning.core.arrays import Complex, Mask, Real
 from airfl_lightning.core.errors import InputError
-from airfl_lightning.wireless.channels import ChannelModel, Channels
+from airfl_lightning.wireless.channels import ChannelModel
+from airfl_lightning.wireless.oracle import Oracle
 from airfl_lightning.wireless.radio import LinkBudget, Radio
 from airfl_lightning.wireless.synchronisation import desynchronised
 
 
 @dataclass(frozen=True)
 class Link:
-    """Designs see the estimates `[K, N]`; signals travel over `channels`.
+    """One flat link, with a row for each node. Its arrays are read-only.
 
-    An estimate's error has the variance `csi_error` times the path gain. `rayleigh` is the
-    channel model's `is_rayleigh`.
+    Attributes:
+        uplink_estimate: Estimates of h_k, `[K, N]`.
+        downlink_estimate: Estimates of q_k, `[K, N]`.
+        uplink_path_gain: The mean of |h|^2 on one antenna; `downlink_path_gain` likewise.
+        available: Which nodes can send in this round.
+        budget: Power limits and noise powers.
+        csi_error: The variance of the estimates' error, relative to the path gain.
+        rayleigh: The channel model's `is_rayleigh`.
     """
 
-    channels: Channels
-    uplink_estimate: NDArray[np.complex128]
-    downlink_estimate: NDArray[np.complex128]
-    available: NDArray[np.bool_]
+    uplink_estimate: Complex
+    downlink_estimate: Complex
+    uplink_path_gain: Real
+    downlink_path_gain: Real
+    available: Mask
     budget: LinkBudget
     csi_error: float = 0.0
     rayleigh: bool = False
@@ -34,6 +40,24 @@ class Link:
     def bands(self) -> tuple["Link", ...]:
         """The flat links that it consists of, one for each subcarrier."""
         return (self,)
+
+    @property
+    def num_nodes(self) -> int:
+        """K."""
+        return len(self.available)
+
+    @property
+    def num_antennas(self) -> int:
+        """N."""
+        return self.bands[0].uplink_estimate.shape[1]
+
+    @property
+    def channels(self) -> Any:
+        """Refused, so that no stage takes the true channels for their estimates."""
+        raise InputError(
+            "No radio knows link.channels. Use link.uplink_estimate, link.uplink_path_gain or "
+            "link.num_antennas. The true channels are context.oracle.channels."
+        )
 
 
 class BroadbandLink(Link):
@@ -46,15 +70,17 @@ class BroadbandLink(Link):
     _bands: tuple[Link, ...]
 
     def __init__(self, bands: Sequence[Link]) -> None:
-        shared = ("available", "budget", "csi_error", "rayleigh")
-        vars(self).update({name: getattr(bands[0], name) for name in shared}, _bands=tuple(bands))
+        shared = {name: v for name, v in vars(bands[0]).items() if "estimate" not in name}
+        for name in ("uplink_path_gain", "downlink_path_gain"):
+            shared[name] = sum(getattr(band, name) for band in bands) / len(bands)
+        vars(self).update(shared, _bands=tuple(bands))
 
     @property
     def bands(self) -> tuple[Link, ...]:
         return self._bands
 
     def __getattr__(self, name: str) -> Any:
-        if name in ("channels", "uplink_estimate", "downlink_estimate"):
+        if name in ("uplink_estimate", "downlink_estimate"):
             raise InputError(
                 f"With `num_subcarriers` {len(self.bands)}, there is no one link.{name}: only "
                 "links and designs run on each subcarrier. Anything else must read link.bands."
@@ -65,14 +91,21 @@ class BroadbandLink(Link):
         return f"BroadbandLink({len(self.bands)} subcarriers)"
 
 
-def draw_link(
+class Conditions(NamedTuple):
+    """One round's radio conditions, as they are known and as they are."""
+
+    link: Link
+    oracle: Oracle
+
+
+def draw_conditions(
     radio: Radio,
     model: ChannelModel,
     num_nodes: int,
     seed: int,
     round: int,
-    weights: NDArray[np.float64] | None = None,
-) -> Link:
+    weights: Real | None = None,
+) -> Conditions:
     """Draw a round's channels and impairments. A flat band's subcarriers are one and the same.
 
     `weights` are the nodes' shares of the global gradient, by which a surface is steered.
@@ -80,18 +113,23 @@ def draw_link(
     sounding = radio.sounding(num_nodes, seed, round, weights)
     known = model.sound(sounding)
     true = desynchronised([estimated.channels for estimated in known], radio, seed, round)
-    shared = sounding.available, sounding.budget, radio.csi_error, model.is_rayleigh
+    budget = sounding.budget
+    shared = sounding.available, budget, radio.csi_error, model.is_rayleigh
     bands = [
-        Link(channels, uplink, downlink, *shared)
+        Link(uplink, downlink, channels.uplink_path_gain, channels.downlink_path_gain, *shared)
         for channels, (_, uplink, downlink) in zip(true, cycle(known))
     ]
-    if radio.num_subcarriers == 1:
-        return bands[0]
-    return BroadbandLink(bands * (radio.num_subcarriers // len(bands)))
+    # Power and errors are judged against these same arrays.
+    estimates = [estimate for _, *both in known for estimate in both]
+    for array in (*estimates, sounding.available, budget.node_power, budget.node_noise):
+        array.flags.writeable = False
+    repeats = radio.num_subcarriers // len(bands)
+    link = bands[0] if radio.num_subcarriers == 1 else BroadbandLink(bands * repeats)
+    return Conditions(link, Oracle(tuple(true) * repeats))
 
 
 def check_link(radio: Radio, model: ChannelModel, num_nodes: int, seed: int, rounds: int) -> None:
-    """Raise `InputError` now if `draw_link` would in one of these rounds."""
+    """Raise `InputError` now if `draw_conditions` would in one of these rounds."""
     radio.budget(num_nodes)
     model.check(num_nodes, radio.num_antennas, seed, rounds)
-    draw_link(radio, model, num_nodes, seed, 1)
+    draw_conditions(radio, model, num_nodes, seed, 1)

@@ -1,56 +1,36 @@
-"""Airtime and energy of error-free digital links that run at their Shannon rate.
+"""The Shannon rates of error-free digital links.
 
 A code spans the subcarriers, which have equal power and each their own beam.
 """
 
-from dataclasses import dataclass
-
 import numpy as np
 from numpy.typing import ArrayLike
 
+from airfl_lightning.core.arrays import Real
 from airfl_lightning.wireless.beamforming import Solver
-from airfl_lightning.wireless.designs.problem import downlink_beam
-from airfl_lightning.wireless.link import Link
-from airfl_lightning.wireless.transceivers import Real
+from airfl_lightning.wireless.beams import downlink_beam
+from airfl_lightning.wireless.link import Conditions
 
 
-@dataclass(frozen=True)
-class Cost:
-    """Complex channel uses, and energy in watts times channel uses."""
-
-    channel_uses: float
-    energy: float
-
-
-def upload_cost(link: Link, bits: float | Real) -> Cost:
-    """Each available node sends `bits` in a slot of its own, to a matched receive beam.
-
-    `bits` is one number, or one for each node.
-    """
-    bands = _distinct(link)
-    estimates = np.stack([band.uplink_estimate for band in bands])
-    true = np.stack([band.channels.uplink for band in bands])
+def upload_rates(conditions: Conditions) -> Real:
+    """Each node's bits per channel use, in a slot of its own and to a matched receive beam."""
+    link, oracle = conditions
+    estimates = np.stack([band.uplink_estimate for band in link.bands])
+    true = np.stack([channels.uplink for channels in oracle.bands])
     beams = estimates / np.linalg.norm(estimates, axis=2, keepdims=True)
     gains = np.abs(np.sum(beams.conj() * true, axis=2)) ** 2
-    power = link.budget.node_power
-    uses = link.available * bits / _rate(power * gains, link.budget.server_noise)
-    return Cost(float(uses.sum()), float(uses @ power))
+    return _rate(link.budget.node_power * gains, link.budget.server_noise)
 
 
-def broadcast_cost(link: Link, bits: float, solver: Solver | str) -> Cost:
-    """The server sends `bits` to all nodes on the max-min beam, at the slowest node's rate."""
-    bands = _distinct(link)
-    estimates = np.stack([band.downlink_estimate for band in bands])
-    true = np.stack([band.channels.downlink for band in bands])
+def broadcast_rate(conditions: Conditions, solver: Solver | str) -> float:
+    """The slowest node's bits per channel use, on the max-min beam."""
+    link, oracle = conditions
+    count = 1 if all(band is link.bands[0] for band in link.bands) else None
+    estimates = np.stack([band.downlink_estimate for band in link.bands[:count]])
+    true = np.stack([channels.downlink for channels in oracle.bands[:count]])
     beams = downlink_beam(estimates, link.budget.node_noise, solver).vector
     gains = np.abs(true.conj() @ beams[:, :, None])[:, :, 0] ** 2
-    uses = bits / float(_rate(link.budget.server_power * gains, link.budget.node_noise).min())
-    return Cost(uses, uses * link.budget.server_power)
-
-
-def _distinct(link: Link) -> tuple[Link, ...]:
-    bands = link.bands
-    return bands[:1] if all(band is bands[0] for band in bands) else bands
+    return float(_rate(link.budget.server_power * gains, link.budget.node_noise).min())
 
 
 def _rate(signal_power: Real, noise_power: ArrayLike) -> Real:

@@ -12,11 +12,10 @@ def snr_db(link: Link) -> dict[str, float]:
     With subcarriers, the path gain is their mean. A direction in which a receiver has no noise is
     left out.
     """
-    budget, bands = link.budget, [band.channels for band in link.bands]
-    uplink, downlink = np.mean([(c.uplink_path_gain, c.downlink_path_gain) for c in bands], axis=0)
+    budget = link.budget
     parts: dict[str, tuple[Real, Real | float]] = {
-        "uplink": (budget.node_power * uplink, budget.server_noise),
-        "downlink": (budget.server_power * downlink, budget.node_noise),
+        "uplink": (budget.node_power * link.uplink_path_gain, budget.server_noise),
+        "downlink": (budget.server_power * link.downlink_path_gain, budget.node_noise),
     }
     return {
         direction: float(10 * np.log10(signal / noise).mean())

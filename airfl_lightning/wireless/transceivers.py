@@ -1,11 +1,12 @@
 """A linear transceiver design, and its exact expected error."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from airfl_lightning.core.arrays import Complex, Real
 from airfl_lightning.wireless.link import Link
+from airfl_lightning.wireless.radio import LinkBudget
 
 
 @dataclass(frozen=True)
@@ -44,11 +45,17 @@ class Transceivers:
         return np.hstack([self.forward, self.forward_conjugate])
 
 
+def perfect_downlink(link: Link) -> tuple[Complex, LinkBudget]:
+    """The downlink and budget by which a design is judged when nothing is relayed."""
+    unit = np.ones((link.num_nodes, link.num_antennas), dtype=np.complex128)
+    return unit, replace(link.budget, node_noise=np.zeros(link.num_nodes))
+
+
 def design_fault(design: object, link: Link, peak_to_average: float = 1.0) -> str | None:
     """How what a design returned is malformed or breaks a node's power limit, if it does."""
     if not isinstance(design, Transceivers):
         return f"must return Transceivers, not {type(design).__name__}"
-    nodes, antennas = link.channels.uplink.shape
+    nodes, antennas = link.num_nodes, link.num_antennas
     shapes: dict[str, tuple[int, ...]] = {
         **dict.fromkeys(("transmit", "receive", "offsets"), (nodes,)),
         "forward": (antennas, antennas),
@@ -97,7 +104,11 @@ class ExpectedError:
 
 
 def expected_error(
-    design: Transceivers, link: Link, moments: Complex, global_mean: float
+    design: Transceivers,
+    downlink: Complex,
+    budget: LinkBudget,
+    moments: Complex,
+    global_mean: float,
 ) -> ExpectedError:
     """Average over the noise, for the gradients and true channels of this round.
 
@@ -106,24 +117,25 @@ def expected_error(
 
     Args:
         design: The transceivers.
-        link: The true channels and the noise powers.
+        downlink: The true channels q_k, `[K, N]`.
+        budget: The noise powers.
         moments: Mean of z z^H over the symbols, for z those signals. With
             `forward_conjugate`, the antennas' conjugates follow the antennas.
         global_mean: The mean entry of the true global gradient.
     """
-    antenna_to_node = design.receive[:, None] * (link.channels.downlink.conj() @ design.forwarding)
+    antenna_to_node = design.receive[:, None] * (downlink.conj() @ design.forwarding)
     mix = np.empty((len(antenna_to_node), len(moments)), dtype=np.complex128)
     mix[:, :-2], mix[:, -2], mix[:, -1] = antenna_to_node, -1, design.offsets - global_mean
     return ExpectedError(
-        uplink=link.budget.server_noise * (np.abs(antenna_to_node) ** 2).sum(axis=1),
-        downlink=link.budget.node_noise * np.abs(design.receive) ** 2,
+        uplink=budget.server_noise * (np.abs(antenna_to_node) ** 2).sum(axis=1),
+        downlink=budget.node_noise * np.abs(design.receive) ** 2,
         bias=np.maximum(((mix @ moments) * mix.conj()).sum(axis=1).real, 0),
     )
 
 
-def expected_server_power(design: Transceivers, link: Link, moments: Complex) -> float:
+def expected_server_power(design: Transceivers, budget: LinkBudget, moments: Complex) -> float:
     """E||M y||^2 in watts, from the same moments as `expected_error`."""
     matrix = design.forwarding
     inputs = matrix.shape[1]
     signal = np.vdot(matrix, matrix @ moments[:inputs, :inputs])
-    return float((signal + link.budget.server_noise * np.vdot(matrix, matrix)).real)
+    return float((signal + budget.server_noise * np.vdot(matrix, matrix)).real)

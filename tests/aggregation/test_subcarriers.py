@@ -5,10 +5,10 @@ from dataclasses import replace
 import numpy as np
 import pytest
 import torch
+from airfl_lightning.core.lockstep import in_lockstep, together
 
 from airfl_lightning.aggregation import Broadcast, Codec, MultipleAccess, Scheme, check_contract
 from airfl_lightning.core.errors import InputError, SimulationError
-from airfl_lightning.core.lockstep import in_lockstep, together
 from airfl_lightning.studies.draws import FIGURES, draw_errors
 from airfl_lightning.wireless import Radio, Rician, UniformForcing
 from airfl_lightning.wireless.channels import Multipath

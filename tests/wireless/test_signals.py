@@ -1,12 +1,12 @@
 import numpy as np
 import pytest
 import torch
+from airfl_lightning.wireless.signals import Symbols, send
 
 from airfl_lightning.core.randomness import complex_normal
 from airfl_lightning.core.sharding import NodeShard
 from airfl_lightning.wireless import Radio, Rayleigh, Transceivers
 from airfl_lightning.wireless.link import draw_link
-from airfl_lightning.wireless.signals import Symbols, send
 from airfl_lightning.wireless.transceivers import expected_error, expected_server_power
 
 K, N = 5, 3

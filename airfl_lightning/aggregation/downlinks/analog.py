@@ -7,14 +7,16 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from airfl_lightning.aggregation.stages import Broadcast, LinkContext, Transfer
-from airfl_lightning.core.arrays import Real
-from airfl_lightning.core.sharding import NodeShard
-from airfl_lightning.core.tensors import mean_square_distance
-from airfl_lightning.wireless.air import row_energy
-from airfl_lightning.wireless.designs.problem import downlink_beam
-from airfl_lightning.wireless.signals import Symbols, standardise_
+from airfl_lightning.aggregation.stages import Broadcast
+from airfl_lightning.core.arrays import Complex, Real
+from airfl_lightning.core.tensors import mean_square_distance, row_energy
+from airfl_lightning.wireless.air import Air
+from airfl_lightning.wireless.beams import downlink_beam
+from airfl_lightning.wireless.context import Context
+from airfl_lightning.wireless.oracle import Oracle
+from airfl_lightning.wireless.symbols import Symbols, standardise_
 from airfl_lightning.wireless.transceivers import ExpectedError
+from airfl_lightning.wireless.transfer import Transfer
 
 
 class Copies(NamedTuple):
@@ -22,55 +24,75 @@ class Copies(NamedTuple):
 
     Attributes:
         values: `[this rank's nodes, d]`.
-        variance: The noise in one real entry, for all K nodes.
-        discarded: For this rank's nodes, the measured power of the imaginary part, if dropped.
+        variance: The noise in one real entry, `[K, subcarriers in use]`.
         mismatch: The variance that channel error adds to `variance`. It lies along the vector.
+        discarded: For this rank's nodes, the measured power of the imaginary part, if dropped.
     """
 
     values: Tensor
     variance: Real
-    discarded: Tensor
     mismatch: Real
+    discarded: Tensor
 
 
-def broadcast(vector: Tensor, context: LinkContext) -> Copies:
-    """Send `[d]` at full power on the max-min beam; each node inverts its estimated channel.
+def broadcast(vector: Tensor, context: Context) -> Copies:
+    """Send `[d]` at full power on the max-min beams; each node inverts its estimated channel.
 
     The vector's mean and deviation reach the nodes as side information.
     """
-    air, link, shard = context.air, context.link, context.shard
-    beam = downlink_beam(link.downlink_estimate, link.budget.node_noise, air.solver)
-    air.figures["downlink_gap_db"] = float(beam.gap_db)
-    outward = math.sqrt(link.budget.server_power) * shard.share(beam.vector)[0]
-    entries = vector[None].clone()
-    (mean,), (deviation,) = standardise_(entries, NodeShard(1))
-    receive = deviation / (link.downlink_estimate.conj() @ outward)
+    air, budget = context.air, context.link.budget
+    entries, spread = vector[None].clone(), air.spread(vector)
+    (mean,), (deviation,) = standardise_(entries, air.announce)
+    airs, parts, gains, strays = air.bands(spread), [], [], []
+    discarded = vector.new_zeros(len(context.shard.nodes), dtype=torch.float64)
+    for band, part in zip(airs, spread.split(entries), strict=True):
+        link = band.link
+        beam = downlink_beam(link.downlink_estimate, budget.node_noise, air.solver)
+        air.ledger.note("downlink_gap_db", float(beam.gap_db))
+        outward = math.sqrt(budget.server_power) * context.shard.share(beam.vector)[0]
+        receive = deviation / (link.downlink_estimate.conj() @ outward)
+        parts.append(context.empty_estimates(part[0]))
+        discarded += _send(band, part, outward, receive, parts[-1]) / len(vector)
+        gains.append(np.abs(receive) ** 2 / (1 if air.pack else 2))
+        strays.append(link.csi_error * link.downlink_path_gain * budget.server_power)
+    gain, copies = np.transpose(gains), spread.interleave(parts).add_(mean)
+    return Copies(copies, gain * budget.node_noise[:, None], gain * np.transpose(strays), discarded)
 
-    symbols = Symbols(entries, shard, air.pack, len(outward))
-    antennas, factors = (symbols.constant(x[:, None]) for x in (outward, receive[shard.rows]))
-    copies = context.empty_estimates()
-    discarded = copies.new_zeros(len(copies), dtype=torch.float64)
+
+def _send(air: Air, entries: Tensor, beam: Complex, receive: Complex, out: Tensor) -> Tensor | int:
+    """Fill `out` with what the nodes read on one subcarrier. Returns the energy that they drop."""
+    symbols = Symbols(entries, air.shard, air.pack, len(beam))
+    antennas, factors = (symbols.constant(x[:, None]) for x in (beam, receive[air.shard.rows]))
+    dropped: Tensor | int = 0
     for columns in symbols.chunks:
         block = entries[:, columns]
         heard = air.down(antennas * symbols.modulate(block)).mul_(factors)
-        torch.add(symbols.demodulate(heard, block.shape[1]), mean, out=copies[:, columns])
+        out[:, columns] = symbols.demodulate(heard, block.shape[1])
         if not air.pack:
-            discarded += row_energy(heard.imag) / symbols.count
-    gain = np.abs(receive) ** 2 / (1 if air.pack else 2)
-    stray = link.csi_error * link.channels.downlink_path_gain * link.budget.server_power
-    return Copies(copies, gain * link.budget.node_noise, discarded, gain * stray)
+            dropped = dropped + row_energy(heard.imag)
+    return dropped
 
 
 class AnalogBroadcast(Broadcast):
     """The server sends its own vector afresh at full power, and each node hears its own noise."""
 
     uses = ("radio", "channel", "solver", "pack")
+    per_band = False
+    in_place = True
 
-    def send(self, vector: Tensor, context: LinkContext) -> Tensor | Transfer:
-        copies, link = broadcast(vector, context), context.link
-        # A wrong gain would scale the uplink's noise too, so the links' errors would not add.
-        if context.truth is None or (link.downlink_estimate != link.channels.downlink).any():
-            return copies.values
-        noise, none = copies.variance * (1 if context.air.pack else 2), 0 * copies.variance
-        measured = mean_square_distance(copies.values, context.truth) + copies.discarded
-        return Transfer(copies.values, ExpectedError(none, noise, none), measured)
+    def send(self, vector: Tensor, context: Context) -> Transfer:
+        copies, air = broadcast(vector, context), context.air
+
+        def error(oracle: Oracle) -> ExpectedError | None:
+            # A wrong gain would scale the uplink's noise too, so the links' errors would not add.
+            pairs = zip(air.link.bands, oracle.bands, strict=True)
+            if any((known.downlink_estimate != true.downlink).any() for known, true in pairs):
+                return None
+            noise = air.spread(vector).mean(list(copies.variance.T)) * (1 if air.pack else 2)
+            return ExpectedError(0 * noise, noise, 0 * noise)
+
+        def measured(oracle: Oracle) -> Tensor:
+            assert oracle.truth is not None
+            return mean_square_distance(copies.values, oracle.truth) + copies.discarded
+
+        return Transfer(copies.values, error, measured)

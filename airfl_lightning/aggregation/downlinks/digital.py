@@ -3,10 +3,11 @@
 from torch import Tensor
 
 from airfl_lightning.aggregation.quantiser import check_bits, digitise_
-from airfl_lightning.aggregation.stages import Broadcast, LinkContext, Transfer
+from airfl_lightning.aggregation.stages import Broadcast
 from airfl_lightning.core.randomness import Stream
-from airfl_lightning.wireless.noise import NoiseRows
+from airfl_lightning.wireless.context import Context
 from airfl_lightning.wireless.transceivers import ExpectedError
+from airfl_lightning.wireless.transfer import Transfer
 
 
 class DigitalBroadcast(Broadcast):
@@ -19,14 +20,15 @@ class DigitalBroadcast(Broadcast):
 
     drifts = False
     per_band = False
+    in_place = True
 
     def __init__(self, bits: int = 4) -> None:
         check_bits(bits)
         self.bits = bits
 
-    def send(self, vector: Tensor, context: LinkContext) -> Transfer:
+    def send(self, vector: Tensor, context: Context) -> Transfer:
         has_news = context.link.available.any() or bool(vector.any())
-        dither = NoiseRows(context.seed, Stream.SERVER_QUANTISER, context.round, [0], vector.device)
+        dither = context.air.noise(Stream.SERVER_QUANTISER, range(1), vector.device)
         variance, size = map(float, digitise_(vector[None], self.bits, dither, 1, context.coded))
         context.air.broadcast(size if has_news else 0)
         return Transfer(vector, ExpectedError.common(len(context.weights), downlink=variance))

@@ -2,8 +2,10 @@
 
 from torch import Tensor
 
-from airfl_lightning.aggregation.stages import Broadcast, LinkContext, Transfer
+from airfl_lightning.aggregation.stages import Broadcast
+from airfl_lightning.wireless.context import Context
 from airfl_lightning.wireless.transceivers import ExpectedError
+from airfl_lightning.wireless.transfer import Transfer
 
 
 class IdealBroadcast(Broadcast):
@@ -17,8 +19,9 @@ class IdealBroadcast(Broadcast):
     unused_options = ("radio.node_noise_dbw",)
     drifts = False
     per_band = False
+    in_place = True
 
-    def send(self, vector: Tensor, context: LinkContext) -> Transfer:
+    def send(self, vector: Tensor, context: Context) -> Transfer:
         if context.has_air:
             context.air.charge_downlink(len(vector))
         return Transfer(vector, ExpectedError.common(len(context.weights)))

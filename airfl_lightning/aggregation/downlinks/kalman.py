@@ -8,6 +8,7 @@ from torch import Tensor
 
 from airfl_lightning.core.arrays import Real
 from airfl_lightning.core.tensors import column_chunks
+from airfl_lightning.wireless.spread import Spread
 
 
 class Motion(NamedTuple):
@@ -25,23 +26,28 @@ class Motion(NamedTuple):
     mix: tuple[float, float]
 
 
-def follow_(heard: Tensor, noise: Real, motion: Motion, node_state: dict[str, Any]) -> Tensor:
+def follow_(
+    heard: Tensor, noise: Real, motion: Motion, spread: Spread, node_state: dict[str, Any]
+) -> Tensor:
     """One Kalman step for each node. Overwrites `heard` with the change in its estimate of z.
 
-    A node's entries share one 2 x 2 covariance, so it keeps just two vectors. All start at zero.
+    A node's entries on a subcarrier share one 2 x 2 covariance, so it keeps just two vectors.
+    All start at zero.
 
     Args:
         heard: The nodes' noisy copies of x, `[nodes, d]`.
-        noise: The variance of each node's noise.
+        noise: The variance of each node's noise, `[nodes, subcarriers]`.
         motion: The round's model.
+        spread: Which subcarrier carries each entry.
         node_state: Holds `position`, `news` and `covariance` between rounds.
     """
     if "covariance" not in node_state:
         node_state["position"], node_state["news"] = (torch.zeros_like(heard) for _ in range(2))
-        node_state["covariance"] = np.zeros((len(heard), 2, 2))
+        node_state["covariance"] = np.zeros((*noise.shape, 2, 2))
     gains, node_state["covariance"] = _gains(node_state["covariance"], noise, motion)
-    position_gain, news_gain = heard.new_tensor(gains.T[:, :, None])
+    both_gains = heard.new_tensor(np.moveaxis(gains, 2, 0))
     for columns in column_chunks(heard, len(heard)):
+        position_gain, news_gain = spread.per_entry(both_gains, columns)
         position, news = node_state["position"][:, columns], node_state["news"][:, columns]
         step = news.mul_(motion.persistence).add(position, alpha=motion.growth - 1)
         surprise = heard[:, columns].sub_(position + step, alpha=motion.mix[0])
@@ -53,13 +59,13 @@ def follow_(heard: Tensor, noise: Real, motion: Motion, node_state: dict[str, An
 
 
 def _gains(covariance: Real, noise: Real, motion: Motion) -> tuple[Real, Real]:
-    """The gains `[nodes, 2]`, and the covariances after the step."""
+    """The gains `[nodes, subcarriers, 2]`, and the covariances after the step."""
     transition = np.array([[motion.growth, motion.persistence], [0, motion.persistence]])
     mix = np.array(motion.mix)
     predicted = transition @ covariance @ transition.T + motion.innovation
     spread = predicted @ mix @ mix + noise
-    gains = predicted @ mix / np.where(spread > 0, spread, np.inf)[:, None]
+    gains = predicted @ mix / np.where(spread > 0, spread, np.inf)[..., None]
     # Joseph's form, which rounding cannot make negative where there is no noise.
-    kept = np.eye(2) - gains[:, :, None] * mix
-    added = noise[:, None, None] * gains[:, :, None] * gains[:, None, :]
-    return gains, kept @ predicted @ kept.swapaxes(1, 2) + added
+    kept = np.eye(2) - gains[..., None] * mix
+    added = noise[..., None, None] * gains[..., None] * gains[..., None, :]
+    return gains, kept @ predicted @ kept.swapaxes(2, 3) + added

@@ -4,8 +4,9 @@ import torch
 from torch import Tensor
 
 from airfl_lightning.aggregation.downlinks.analog import broadcast
-from airfl_lightning.aggregation.stages import Broadcast, LinkContext
+from airfl_lightning.aggregation.stages import Broadcast
 from airfl_lightning.core.tensors import column_chunks
+from airfl_lightning.wireless.context import Context
 
 
 class ModelBroadcast(Broadcast):
@@ -17,10 +18,12 @@ class ModelBroadcast(Broadcast):
     """
 
     uses = ("radio", "channel", "solver", "pack")
+    per_band = False
+    in_place = True
     drifts = False
     accumulates = True
 
-    def send(self, vector: Tensor, context: LinkContext) -> Tensor:
+    def send(self, vector: Tensor, context: Context) -> Tensor:
         change = context.state["change"] = context.state.get("change", 0) + context.lr * vector
         copies = broadcast(change, context).values
         if context.lr == 0:  # No step could take a node to its copy.

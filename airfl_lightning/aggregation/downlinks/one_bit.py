@@ -3,7 +3,8 @@
 from torch import Tensor
 
 from airfl_lightning.aggregation.downlinks.analog import broadcast
-from airfl_lightning.aggregation.stages import Broadcast, LinkContext
+from airfl_lightning.aggregation.stages import Broadcast
+from airfl_lightning.wireless.context import Context
 
 
 class OneBitBroadcast(Broadcast):
@@ -13,6 +14,8 @@ class OneBitBroadcast(Broadcast):
     """
 
     uses = ("radio", "channel", "solver", "pack")
+    per_band = False
+    in_place = True
 
-    def send(self, vector: Tensor, context: LinkContext) -> Tensor:
+    def send(self, vector: Tensor, context: Context) -> Tensor:
         return broadcast(vector.sign(), context).values.sign_()

@@ -1,7 +1,9 @@
 """The paper's amplify-and-forward downlink."""
 
-from airfl_lightning.aggregation.stages import Broadcast, LinkContext, Transfer
+from airfl_lightning.aggregation.stages import Broadcast
 from airfl_lightning.aggregation.uplinks.analog import Reception
+from airfl_lightning.wireless.context import Context
+from airfl_lightning.wireless.transfer import Transfer
 
 
 class Relay(Broadcast):
@@ -11,9 +13,7 @@ class Relay(Broadcast):
     """
 
     relays = True
+    in_place = True
 
-    def send(self, vector: Reception, context: LinkContext) -> Transfer:
-        antennas = vector.antennas
-        measured = antennas.relay()
-        error = vector.settle()
-        return Transfer(antennas.symbols.entries, error, measured, antennas.server_estimate)
+    def send(self, vector: Reception, context: Context) -> Transfer:
+        return vector.spread.join([antennas.relay() for antennas in vector.bands])

@@ -1,7 +1,6 @@
 """A downlink on which nodes track the server's model, and so cannot drift."""
 
 import math
-from typing import Any
 
 import numpy as np
 import torch
@@ -9,10 +8,10 @@ from torch import Tensor
 
 from airfl_lightning.aggregation.downlinks.analog import broadcast
 from airfl_lightning.aggregation.downlinks.kalman import Motion, follow_
-from airfl_lightning.aggregation.stages import Broadcast, LinkContext
+from airfl_lightning.aggregation.stages import Broadcast
 from airfl_lightning.core.errors import check_number
-from airfl_lightning.core.lockstep import together
 from airfl_lightning.core.tensors import mean_square_distance
+from airfl_lightning.wireless.context import Context
 
 
 class TrackingBroadcast(Broadcast):
@@ -32,6 +31,8 @@ class TrackingBroadcast(Broadcast):
     """
 
     uses = ("radio", "channel", "solver", "pack")
+    per_band = False
+    in_place = True
     drifts = False
     accumulates = True
 
@@ -45,61 +46,63 @@ class TrackingBroadcast(Broadcast):
         self.smoothing = smoothing
         self.signal_cost = signal_cost
 
-    def send(self, vector: Tensor, context: LinkContext) -> Tensor:
+    def send(self, vector: Tensor, context: Context) -> Tensor:
         state = context.state
         if not state:
             vectors = ("total", "position", "news", "vector")
-            state.update({name: torch.zeros_like(vector) for name in vectors}, pace=1.0)
+            state.update({name: torch.zeros_like(vector) for name in vectors})
+            state["pace"] = np.ones(len(context.air.spread(vector).sizes))
         # At a learning rate of zero no node can move, so the round only costs its airtime.
         steps = self._send_step(vector, context) if context.lr else _idle(vector, context)
         if "position" in context.node_state:
-            errors = mean_square_distance(context.node_state["position"], state["total"])
-            context.log("tracking_error", errors)
+            split = context.air.spread(vector).split
+            parts = split(context.node_state["position"]), split(state["total"])
+            errors = torch.stack(list(map(mean_square_distance, *parts)))
+            context.log("tracking_error", errors.mean(dim=0))
         return steps
 
-    def _send_step(self, vector: Tensor, context: LinkContext) -> Tensor:
+    def _send_step(self, vector: Tensor, context: Context) -> Tensor:
         state = context.state
         state["total"] = state["total"] + context.lr * vector
         # Steps that resemble the last are not noise, and lag would make momentum oscillate.
         explained = _slope(vector, state["vector"]) * _slope(state["vector"], vector)
         state["vector"] = vector
-        motion = self._publish(state, max(state["pace"], explained, context.momentum**2))
+        spread = context.air.spread(vector)
+        pace = np.maximum(state["pace"], max(explained, context.momentum**2))
+        motion = self._publish(spread.per_entry(vector.new_tensor(pace)), context)
         signal = motion.mix[0] * state["position"] + motion.mix[1] * state["news"]
         copies = broadcast(signal, context)
 
-        # The gain of a filter that follows a random walk at the median node's SNR.
-        noise, power = self.smoothing * float(np.median(copies.variance)), _mean(signal, signal)
-        state["pace"] = 1 - noise / (noise * (1 + state["pace"]) + power) if noise else 1.0
+        # On each subcarrier, the gain of a filter that follows a random walk at the median SNR.
+        noise, power = self.smoothing * np.median(copies.variance, axis=0), _mean(signal, signal)
+        total = noise * (1 + state["pace"]) + power
+        state["pace"] = 1 - np.divide(noise, total, out=0 * noise, where=noise > 0)
 
         variance = (copies.variance + self.signal_cost * copies.mismatch)[context.shard.rows]
-        return follow_(copies.values, variance, motion, context.node_state).div_(context.lr)
+        return follow_(copies.values, variance, motion, spread, context.node_state).div_(context.lr)
 
-    def _publish(self, state: dict[str, Any], pace: float) -> Motion:
-        """Move the position towards the total, and describe that move for the nodes."""
+    def _publish(self, pace: Tensor, context: Context) -> Motion:
+        """Move the position towards the total, and announce that move's figures to the nodes."""
+        state, announce = context.state, context.air.announce
         # Growth along itself costs one number and no power, so only the rest is news.
-        growth = _slope(state["total"], state["position"])
+        growth = announce(_slope(state["total"], state["position"]))
         news = pace * (state["total"] - growth * state["position"])
-        persistence = _slope(news, state["news"])
+        persistence = announce(_slope(news, state["news"]))
         innovation = news - persistence * state["news"]
         position = growth * state["position"] + news
         state.update(position=position, news=news)
-        mix = self.refresh * _inverse_size(position), _inverse_size(news)
-        return Motion(growth, persistence, self.signal_cost * _mean(innovation, innovation), mix)
+        mix = announce(self.refresh * _inverse_size(position)), announce(_inverse_size(news))
+        variance = announce(self.signal_cost * _mean(innovation, innovation), round_up=True)
+        return Motion(growth, persistence, variance, mix)
 
 
-def _idle(vector: Tensor, context: LinkContext) -> Tensor:
+def _idle(vector: Tensor, context: Context) -> Tensor:
     return broadcast(vector, context).values.zero_()
 
 
 def _mean(one: Tensor, other: Tensor) -> float:
-    """The mean product over all subcarriers, so that side information does not grow with them."""
-    # It can leave the range of single precision.
-    return together(_pool, (float(one.double() @ other.double()), len(one)), "tracking", waits=True)
-
-
-def _pool(parts: list[tuple[float, int]]) -> list[float]:
-    sums, lengths = zip(*parts, strict=True)
-    return [sum(sums) / sum(lengths)] * len(parts)
+    """The mean product, which can leave the range of single precision."""
+    return float(one.double() @ other.double()) / len(one)
 
 
 def _slope(target: Tensor, regressor: Tensor) -> float:

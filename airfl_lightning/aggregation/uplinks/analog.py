@@ -1,35 +1,25 @@
 """Over-the-air computation: all nodes send at once, and the channel adds."""
 
-from dataclasses import dataclass, replace
+from functools import partial
+from typing import NamedTuple
 
-import numpy as np
-import torch
 from torch import Tensor
 
-from airfl_lightning.aggregation.stages import LinkContext, MultipleAccess, Transfer
+from airfl_lightning.aggregation.stages import MultipleAccess
+from airfl_lightning.wireless.antennas import Antennas
 from airfl_lightning.wireless.context import Context
 from airfl_lightning.wireless.designs import Design, UniformForcing
-from airfl_lightning.wireless.designs.choosing import check_server_power, choose, pose, uplink_only
-from airfl_lightning.wireless.link import Link
-from airfl_lightning.wireless.signals import Antennas, Symbols, standardise_
-from airfl_lightning.wireless.transceivers import ExpectedError, expected_error
+from airfl_lightning.wireless.designs.choosing import choose
+from airfl_lightning.wireless.spread import Spread
+from airfl_lightning.wireless.symbols import Symbols, standardise_
+from airfl_lightning.wireless.transfer import Transfer
 
 
-@dataclass(frozen=True)
-class Reception:
-    """The antennas' signals, with the link that they were designed for and the design's context."""
+class Reception(NamedTuple):
+    """The antennas' signals on each subcarrier, for a relay to forward."""
 
-    antennas: Antennas
-    link: Link
-    designer: Context
-
-    def settle(self) -> ExpectedError:
-        """Once the signals are read: check the forwarding's power, and give the expected error."""
-        antennas = self.antennas
-        moments = antennas.moments.cpu().numpy()
-        check_server_power(antennas.design, self.link, moments, self.designer)
-        antennas.air.forwarding_power = float(antennas.forwarded_power)
-        return expected_error(antennas.design, self.link, moments, antennas.global_mean)
+    spread: Spread
+    bands: list[Antennas]
 
 
 class AnalogUplink(MultipleAccess):
@@ -43,32 +33,31 @@ class AnalogUplink(MultipleAccess):
 
     uses = ("radio", "channel", "solver", "pack")
     can_be_relayed = True
+    per_band = False
+    in_place = True
 
     def __init__(self, design: Design | None = None) -> None:
         self.design = design or UniformForcing()
 
-    def send(self, values: Tensor, context: LinkContext) -> Reception | Transfer:
-        air, designer = context.air, context.design_context()
-        link = air.link if context.relayed else uplink_only(air.link)
-        means, deviations = standardise_(values, context.shard)
-        symbols = Symbols(values, context.shard, air.pack, link.channels.uplink.shape[1])
-        problem = pose(designer, link, air.solver, means, deviations, symbols.mean_square, air.pack)
-        design = choose(self.design, problem, link)
-        air.peak_to_average = self.design.peak_to_average
-        air.figures |= {f"{direction}_gap_db": gap for direction, gap in problem.gaps_db.items()}
+    def send(self, values: Tensor, context: Context) -> Reception | Transfer:
+        air, shard = context.air, context.shard
+        means, deviations = standardise_(values, air.report, shard.rows)
+        spread = air.spread(values)
+        airs = air.bands(spread)
+        symbols = [
+            Symbols(part, shard, air.pack, air.link.num_antennas) for part in spread.split(values)
+        ]
+        measures = [
+            partial(a.received_power, s.mean_square) for a, s in zip(airs, symbols, strict=True)
+        ]
+        choices = choose(self.design, context, air.solver, means, deviations, measures, air.pack)
 
-        truth = torch.zeros_like(values[0]) if context.truth is None else context.truth
-        mean = float(truth.mean())
+        air.ledger.peak_to_average = self.design.peak_to_average
+        bands = []
+        for band, sent, (transceivers, problem) in zip(airs, symbols, choices, strict=True):
+            bands.append(Antennas(band, sent, transceivers, problem.context))
+            for direction, gap in problem.gaps_db.items():
+                air.ledger.note(f"{direction}_gap_db", gap)
         if context.relayed:
-            return Reception(Antennas(symbols, design, air, truth - mean, mean), link, designer)
-        # The server keeps what it would forward, read as the design has the nodes read it.
-        receive = np.full(len(means), design.receive.mean())
-        offsets = np.full(len(means), design.offsets.mean())
-        design = replace(design, receive=receive, offsets=offsets, server_combiner=None)
-        antennas, estimate = Antennas(symbols, design, air, truth - mean, mean), truth.clone()
-        measured = antennas.read(_sum_of_rows, receive[:1], offsets[:1], estimate[None])
-        return Transfer(estimate, Reception(antennas, link, designer).settle(), measured)
-
-
-def _sum_of_rows(signals: Tensor) -> Tensor:
-    return signals.sum(dim=0, keepdim=True)
+            return Reception(spread, bands)
+        return spread.join([antennas.combine() for antennas in bands])

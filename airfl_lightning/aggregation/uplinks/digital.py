@@ -3,11 +3,13 @@
 from torch import Tensor
 
 from airfl_lightning.aggregation.quantiser import check_bits, digitise_
-from airfl_lightning.aggregation.stages import LinkContext, MultipleAccess, Transfer
+from airfl_lightning.aggregation.stages import MultipleAccess
 from airfl_lightning.core.randomness import Stream
-from airfl_lightning.core.tensors import mean_square_distance, to_numpy
-from airfl_lightning.wireless.noise import NoiseRows
+from airfl_lightning.core.tensors import to_numpy
+from airfl_lightning.wireless.context import Context
+from airfl_lightning.wireless.oracle import Oracle
 from airfl_lightning.wireless.transceivers import ExpectedError
+from airfl_lightning.wireless.transfer import Transfer
 
 
 class DigitalUplink(MultipleAccess):
@@ -20,32 +22,23 @@ class DigitalUplink(MultipleAccess):
 
     unused_options = ("radio.phase_error_deg", "radio.timing_offset_samples")
     per_band = False
+    in_place = True
 
     def __init__(self, bits: int = 4) -> None:
         check_bits(bits)
         self.bits = bits
 
-    def send(self, values: Tensor, context: LinkContext) -> Transfer:
+    def send(self, values: Tensor, context: Context) -> Transfer:
         shard = context.shard
         arrived = context.weights * context.link.available
         mix = values.new_tensor((arrived / (arrived.sum() or 1))[shard.rows])
         unrounded = shard.sum(mix @ values)
-        dither = NoiseRows(
-            context.seed,
-            Stream.NODE_QUANTISER,
-            context.round,
-            shard.nodes,
-            values.device,
-            range(shard.num_nodes),
-        )
+        dither = context.air.noise(Stream.NODE_QUANTISER, shard.nodes, values.device)
         variances, sizes = digitise_(values, self.bits, dither, shard.num_nodes, context.coded)
         context.air.upload(to_numpy(shard.gather(sizes)))
-        estimate = shard.sum(mix @ values)
-        if context.truth is None:
-            return Transfer(estimate)
-        error = ExpectedError.common(
-            shard.num_nodes,
-            uplink=float(shard.sum(mix.double() ** 2 @ variances[:, None])),
-            bias=float(mean_square_distance(unrounded[None], context.truth)),
-        )
-        return Transfer(estimate, error)
+
+        def error(oracle: Oracle) -> ExpectedError:
+            rounding = float(shard.sum(mix.double() ** 2 @ variances[:, None]))
+            return ExpectedError.common(shard.num_nodes, rounding, bias=oracle.distance(unrounded))
+
+        return Transfer(shard.sum(mix @ values), error)

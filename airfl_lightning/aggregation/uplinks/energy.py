@@ -4,8 +4,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from airfl_lightning.aggregation.stages import LinkContext, MultipleAccess
+from airfl_lightning.aggregation.stages import MultipleAccess
 from airfl_lightning.core.tensors import column_chunks
+from airfl_lightning.wireless.context import Context
 
 
 class EnergyUplink(MultipleAccess):
@@ -20,15 +21,18 @@ class EnergyUplink(MultipleAccess):
         invert_path_loss: Nodes know their mean path gain, and near ones lower their power by it.
     """
 
+    in_place = True
+
     def __init__(self, invert_path_loss: bool = False) -> None:
         self.invert_path_loss = invert_path_loss
 
-    def send(self, values: Tensor, context: LinkContext) -> Tensor:
+    def send(self, values: Tensor, context: Context) -> Tensor:
         link, shard = context.link, context.shard
-        path_gain, antennas = link.channels.uplink_path_gain, link.channels.uplink.shape[1]
+        path_gain, antennas = link.uplink_path_gain, link.num_antennas
         wanted = context.weights * link.available / (path_gain if self.invert_path_loss else 1)
         energy = 2 * wanted / ((wanted / link.budget.node_power).max() or 1)
-        peak = float(shard.gather(torch.maximum(values.amax(1), -values.amin(1))).max()) or 1
+        peaks = context.air.report(torch.maximum(values.amax(1), -values.amin(1)), round_up=True)
+        peak = float(context.air.announce(peaks.max(), round_up=True)) or 1
         gain = values.new_tensor(np.sqrt(energy / peak)[shard.rows, None])
 
         difference = values.new_empty(values.shape[1], dtype=torch.float64)
@@ -37,7 +41,7 @@ class EnergyUplink(MultipleAccess):
             phases = context.normal(block.to(block.dtype.to_complex())).sgn_()
             symbols = phases.mul_(block.abs().sqrt_().mul_(gain))
             plus = symbols * (block > 0)
-            heard = context.air.up(torch.cat([plus, symbols - plus], dim=1))
+            heard = context.air.up(torch.cat([plus, symbols - plus], dim=1), columns.start > 0)
             energies = torch.view_as_real(heard).double().square().sum(dim=0).sum(dim=1).chunk(2)
             difference[columns] = energies[0] - energies[1]
         expected = antennas * float(energy @ path_gain)

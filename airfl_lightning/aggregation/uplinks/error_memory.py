@@ -1,12 +1,14 @@
 """Truncated channel inversion whose dropped updates are sent later."""
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from airfl_lightning.aggregation.stages import LinkContext, Transfer
 from airfl_lightning.aggregation.uplinks.analog import AnalogUplink, Reception
 from airfl_lightning.core.errors import InputError
 from airfl_lightning.wireless import TruncatedInversion
+from airfl_lightning.wireless.context import Context
+from airfl_lightning.wireless.transfer import Transfer
 
 
 class ErrorMemoryUplink(AnalogUplink):
@@ -21,16 +23,21 @@ class ErrorMemoryUplink(AnalogUplink):
             Its mean is 1.
     """
 
+    accumulates = True
+    in_place = True
+
     def __init__(self, threshold: float = 0.1) -> None:
         super().__init__(TruncatedInversion(threshold))
 
-    def send(self, values: Tensor, context: LinkContext) -> Reception | Transfer:
+    def send(self, values: Tensor, context: Context) -> Reception | Transfer:
         link, design = context.link, self.design
         if not isinstance(design, TruncatedInversion):
             raise InputError(f"ErrorMemory needs its own design, not {type(design).__name__}.")
-        strong = design.is_strong(link.uplink_estimate, link.channels.uplink_path_gain)
-        senders = link.available & strong
-        sends = values.new_tensor(senders[context.shard.rows, None])
+        spread = context.air.spread(values)
+        bands = link.bands[: len(spread.sizes)]
+        strong = [design.is_strong(band.uplink_estimate, band.uplink_path_gain) for band in bands]
+        senders = link.available[:, None] & np.transpose(strong)
+        sends = spread.per_entry(values.new_tensor(senders[context.shard.rows]))
         if "memory" not in context.node_state:
             context.node_state["memory"] = torch.zeros_like(values)
         if context.lr:  # The memory holds updates, which keep their size under a schedule.
@@ -38,4 +45,5 @@ class ErrorMemoryUplink(AnalogUplink):
             values.add_(memory, alpha=1 / context.lr)
             torch.mul(values, context.lr * (1 - sends), out=memory)
         # The factor undoes the design's reweighting.
-        return super().send(values.mul_(sends * float(context.weights @ senders)), context)
+        arriving = spread.per_entry(values.new_tensor(context.weights @ senders))
+        return super().send(values.mul_(sends * arriving), context)

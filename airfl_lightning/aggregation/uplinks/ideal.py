@@ -2,9 +2,10 @@
 
 from torch import Tensor
 
-from airfl_lightning.aggregation.stages import LinkContext, MultipleAccess, Transfer
-from airfl_lightning.core.tensors import mean_square_distance
+from airfl_lightning.aggregation.stages import MultipleAccess
+from airfl_lightning.wireless.context import Context
 from airfl_lightning.wireless.transceivers import ExpectedError
+from airfl_lightning.wireless.transfer import Transfer
 
 
 class IdealUplink(MultipleAccess):
@@ -12,6 +13,7 @@ class IdealUplink(MultipleAccess):
 
     uses = ()
     per_band = False
+    in_place = True
     unused_options = (
         "radio.node_power_dbw",
         "radio.server_noise_dbw",
@@ -20,10 +22,9 @@ class IdealUplink(MultipleAccess):
         "radio.timing_offset_samples",
     )
 
-    def send(self, values: Tensor, context: LinkContext) -> Transfer:
+    def send(self, values: Tensor, context: Context) -> Transfer:
         shard = context.shard
         mean = shard.sum(values.new_tensor(context.weights[shard.rows]) @ values)
-        if context.truth is None:
-            return Transfer(mean)
-        bias = float(mean_square_distance(mean[None], context.truth))
-        return Transfer(mean, ExpectedError.common(shard.num_nodes, bias=bias))
+        return Transfer(
+            mean, lambda oracle: ExpectedError.common(shard.num_nodes, bias=oracle.distance(mean))
+        )

@@ -4,7 +4,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -117,6 +117,9 @@ class Estimated(NamedTuple):
 
 class ChannelModel(ABC):
     """A source of channels. A subclass needs only `draw`."""
+
+    #: Attributes that never change a draw, and so stay out of checkpoints.
+    caches: ClassVar[tuple[str, ...]] = ()
 
     @abstractmethod
     def draw(self, num_nodes: int, num_antennas: int, seed: int, round: int) -> Channels:

@@ -32,6 +32,8 @@ class _Placement(NamedTuple):
 class Scattering:
     """CN(0, 1) entries that follow `s_t = rho s_(t-1) + sqrt(1 - rho^2) w_t` from `s_1 = w_1`."""
 
+    caches = ("_last",)
+
     def __init__(self, stream: Stream, correlation: float, *address: int) -> None:
         self._stream, self._address = stream, address
         self._correlation = correlation
@@ -83,6 +85,8 @@ class Rician(ChannelModel):
         inner_radius_m: Keep them at least this far from the disc's centre, which makes a ring.
         shadowing_db: The standard deviation of log-normal shadowing, drawn once for each node.
     """
+
+    caches = ("_placement",)
 
     def __init__(
         self,

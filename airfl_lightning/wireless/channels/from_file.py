@@ -53,6 +53,8 @@ class FromFile(ChannelModel):
             amplitude, but entries that look like decibels are refused.
     """
 
+    caches = ("_links", "_recording", "_export")
+
     def __init__(
         self,
         path: str,

@@ -42,6 +42,8 @@ class SurfaceFromFile(Steered):
         repeat: Start again after the file's last round, or use static links in every round.
     """
 
+    caches = ("_directions",)
+
     def __init__(
         self,
         path: str,

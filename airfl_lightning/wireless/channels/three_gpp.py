@@ -67,6 +67,8 @@ class Sionna(ChannelModel):
         reciprocal: Use the uplink's clusters on the downlink too.
     """
 
+    caches = ("_drop",)
+
     def __init__(
         self,
         scenario: str = "UMi",

@@ -1,23 +1,63 @@
 """Posing a round's problem to a design and judging its answer, with or without training."""
 
-from collections.abc import Callable
-from contextlib import nullcontext
-from dataclasses import replace
+from collections.abc import Callable, Sequence
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
-from airfl_lightning.core.arrays import Complex, Real
+from airfl_lightning.core.arrays import Real
 from airfl_lightning.core.randomness import Stream, generator
-from airfl_lightning.core.seeding import is_built_in, seeded_globals
 from airfl_lightning.wireless.beamforming import Solver
 from airfl_lightning.wireless.context import Context
-from airfl_lightning.wireless.designs.problem import Design, DesignProblem, received_power
+from airfl_lightning.wireless.designs.problem import Design, DesignProblem
+from airfl_lightning.wireless.limits import mean_power_fault
 from airfl_lightning.wireless.link import Link
-from airfl_lightning.wireless.transceivers import Transceivers, design_fault, expected_server_power
+from airfl_lightning.wireless.memory import Key
+from airfl_lightning.wireless.transceivers import Transceivers, design_fault, perfect_downlink
 
-#: Relative slack on a power limit, for the rounding of single-precision signals.
-POWER_TOLERANCE = 1e-3
+
+class Choice(NamedTuple):
+    """A design's answer for one subcarrier, and the problem that it was given."""
+
+    transceivers: Transceivers
+    problem: DesignProblem
+
+
+def choose(
+    design: Design,
+    context: Context,
+    solver: Solver | str,
+    means: Real,
+    deviations: Real,
+    measures: Sequence[Callable[..., float]],
+    packed: bool = False,
+) -> list[Choice]:
+    """Sound transceivers within the nodes' limits, for each subcarrier in use.
+
+    Args:
+        design: It runs on each subcarrier, with state of its own.
+        context: That of the uplink.
+        solver: The beamforming solver.
+        means: The mean entry of each node's vector.
+        deviations: Their deviations.
+        measures: For each subcarrier, the `received_power` of a beam and transmit factors.
+        packed: Whether a symbol carries two entries.
+    """
+    choices = []
+    designers = context.on_bands("design", design, len(measures))
+    for (member, designer), measure in zip(designers, measures, strict=True):
+        problem = pose(designer, designer.link, solver, means, deviations, measure, packed)
+        with designer.seeded_globals():
+            chosen = member.design(problem)
+        # Ranks on different hardware could round their way to different designs.
+        chosen = context.shard.share(chosen)[0]
+        if fault := design_fault(chosen, designer.link, member.peak_to_average):
+            raise designer.fault(fault)
+        choices.append(Choice(chosen, problem))
+    if design.peak_to_average > 1:
+        _check_mean_power(design, choices, context)
+    return choices
 
 
 def pose(
@@ -26,17 +66,20 @@ def pose(
     solver: Solver | str,
     means: Real,
     deviations: Real,
-    mean_square: Callable[[Complex | Real], float],
+    measure: Callable[..., float],
     packed: bool = False,
-    kind: Callable[..., DesignProblem] = DesignProblem,
 ) -> DesignProblem:
-    """The round as a design sees it. `mean_square` gives the power of a mix of the symbols."""
-    measure = partial(received_power, link, mean_square)
-    return kind(
+    """The round as a design sees it. A downlink that does not relay counts as perfect."""
+    if context.relayed:
+        downlink, budget = link.downlink_estimate, link.budget
+    else:
+        downlink, budget = perfect_downlink(link)
+    trip = [context.key.exchange] if context.key.exchange else []
+    return DesignProblem(
         uplink=link.uplink_estimate,
-        downlink=link.downlink_estimate,
-        uplink_path_gain=link.channels.uplink_path_gain,
-        budget=link.budget,
+        downlink=downlink,
+        uplink_path_gain=link.uplink_path_gain,
+        budget=budget,
         weights=context.weights,
         means=means,
         deviations=deviations,
@@ -44,47 +87,15 @@ def pose(
         solver=solver,
         received_power=measure,
         real_power=None if packed else partial(measure, real=True),
-        rng=generator(context.seed, Stream.DESIGN, context.round),
+        rng=generator(context.seed, Stream.DESIGN, context.round, *trip),
         context=context,
         csi_error=link.csi_error,
         rayleigh=link.rayleigh,
     )
 
 
-def choose(design: Design, problem: DesignProblem, link: Link) -> Transceivers:
-    """The design's transceivers, once they are known to be sound and within the nodes' limits."""
-    context = problem.context
-    ours = is_built_in(design) and is_built_in(problem.solver)
-    with nullcontext() if ours else seeded_globals(context.seed, context.round, context.address):
-        chosen = design.design(problem)
-    # Ranks on different hardware could round their way to different designs.
-    chosen = context.shard.share(chosen)[0]
-    if fault := design_fault(chosen, link, design.peak_to_average):
-        raise context.fault(fault)
-    context.check_state()
-    return chosen
-
-
-def check_server_power(
-    chosen: Transceivers, link: Link, moments: Complex, context: Context
-) -> None:
-    """Refuse forwarding whose power, expected over the server's noise, is above the limit."""
-    power, limit = expected_server_power(chosen, link, moments), link.budget.server_power
-    if power <= limit * (1 + POWER_TOLERANCE):
-        return
-    # When the nodes' signals cancel, what is left of their sum is mostly rounding.
-    incoherent = np.abs(chosen.transmit) @ np.linalg.norm(link.channels.uplink, axis=1)
-    rounding = 1e-6 * incoherent * np.linalg.norm(chosen.forwarding)
-    if np.sqrt(power) > np.sqrt(limit * (1 + POWER_TOLERANCE)) + rounding:
-        raise context.fault(f"has the server send {power:.4g} W of {limit:.4g} W allowed")
-
-
-def uplink_only(link: Link) -> Link:
-    """What a design is told when nothing is relayed: no downlink fades or adds noise."""
-    unit = np.ones_like(link.channels.downlink)
-    return replace(
-        link,
-        channels=replace(link.channels, downlink=unit, reciprocal=False),
-        downlink_estimate=unit,
-        budget=replace(link.budget, node_noise=np.zeros(len(unit))),
-    )
+def _check_mean_power(design: Design, choices: list[Choice], context: Context) -> None:
+    power = np.mean([np.abs(choice.transceivers.transmit) ** 2 for choice in choices], axis=0)
+    record = context.open(context.key._replace(role="power"), design).state
+    if fault := mean_power_fault(power, context.link.budget.node_power, record):
+        raise context.open(Key("design"), design).fault(fault)

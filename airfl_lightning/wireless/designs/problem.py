@@ -10,9 +10,9 @@ import numpy as np
 from airfl_lightning.core.arrays import Mask
 from airfl_lightning.core.errors import InputError
 from airfl_lightning.core.sharding import NodeShard
-from airfl_lightning.wireless.beamforming import Beam, Solver, max_min_beamformer
+from airfl_lightning.wireless.beamforming import Solver, max_min_beamformer
+from airfl_lightning.wireless.beams import downlink_beam
 from airfl_lightning.wireless.context import Context
-from airfl_lightning.wireless.link import Link
 from airfl_lightning.wireless.radio import LinkBudget
 from airfl_lightning.wireless.transceivers import Complex, Real, Transceivers
 
@@ -71,7 +71,10 @@ class DesignProblem:
 
     def __post_init__(self) -> None:
         if self.context is _NO_RUN:
-            first_round = Context(weights=self.weights, shard=NodeShard(len(self.weights)))
+            nodes = len(self.weights)
+            first_round = Context(
+                weights=self.weights, shard=NodeShard(nodes), ids=np.arange(nodes)
+            )
             object.__setattr__(self, "context", first_round)
         # A design's power and error are judged against these same arrays.
         for value in (*vars(self).values(), *vars(self.budget).values()):
@@ -164,7 +167,20 @@ class DesignProblem:
 
 
 class Design(ABC):
-    """Chooses a round's transceivers. What it remembers belongs in `problem.context.state`."""
+    """Chooses a round's transceivers. What it remembers belongs in `problem.context.state`.
+
+    Example:
+        >>> import torch
+        >>> from airfl_lightning.aggregation import Scheme
+        >>> class StrongHalf(Design):
+        ...     def design(self, problem):
+        ...         gains = np.linalg.norm(problem.uplink, axis=1)
+        ...         senders = problem.available & (gains > np.median(gains))
+        ...         uplink = problem.uniform_forcing(senders)
+        ...         return problem.forward(uplink, problem.downlink_beam())
+        >>> Scheme(design=StrongHalf())(torch.eye(6), round=1).metrics["senders"]
+        3.0
+    """
 
     #: Options that only shape what the server forwards, and so need the `relay` downlink.
     relay_options: ClassVar[tuple[str, ...]] = ()
@@ -177,29 +193,3 @@ class Design(ABC):
     @abstractmethod
     def design(self, problem: DesignProblem) -> Transceivers:
         """Return b, M and a within the power limits; unavailable nodes must stay silent."""
-
-
-def received_power(
-    link: Link,
-    mean_square: Callable[[Complex | Real], float],
-    beam: Complex,
-    transmit: Complex,
-    real: bool = False,
-) -> float:
-    """E|v^H y|^2 over the true channels, or with `real` that of its real part.
-
-    `mean_square` gives the power of sum_k c_k s_k for coefficients c.
-    """
-    arriving = (link.channels.uplink @ beam.conj()) * transmit
-    noise = link.budget.server_noise * float(np.vdot(beam, beam).real)
-    return mean_square(arriving.real) + noise / 2 if real else mean_square(arriving) + noise
-
-
-def downlink_beam(downlink: Complex, node_noise: Real, solver: Solver | str) -> Beam:
-    """Maximise min_k |q_k^H u|^2 / sigma_k^2."""
-    noisy = node_noise > 0
-    if not noisy.any():
-        return max_min_beamformer(downlink, solver)
-    # A noiseless node still needs some signal to invert, so it counts as a very quiet one.
-    noise = np.where(noisy, node_noise, 1e-8 * node_noise[noisy].min())
-    return max_min_beamformer(downlink / np.sqrt(noise)[:, None], solver)

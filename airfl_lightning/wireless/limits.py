@@ -1,0 +1,60 @@
+"""The power limits that a design must keep beyond those of each round's factors."""
+
+from typing import Any
+
+import numpy as np
+
+from airfl_lightning.core.arrays import Complex, Real
+from airfl_lightning.wireless.radio import LinkBudget
+from airfl_lightning.wireless.transceivers import Transceivers, expected_server_power
+
+#: Relative slack on a power limit, for the rounding of single-precision signals.
+POWER_TOLERANCE = 1e-3
+
+_STAKES = np.array([0.03, 0.3, 0.9])[:, None]
+_FALSE_ALARMS = 1e-6
+
+
+def forwarding_fault(
+    design: Transceivers, uplink: Complex, budget: LinkBudget, moments: Complex
+) -> str | None:
+    """How forwarding breaks the server's limit, in the mean over its noise, if it does."""
+    power, limit = expected_server_power(design, budget, moments), budget.server_power
+    if power <= limit * (1 + POWER_TOLERANCE):
+        return None
+    # When the nodes' signals cancel, what is left of their sum is mostly rounding.
+    incoherent = np.abs(design.transmit) @ np.linalg.norm(uplink, axis=1)
+    rounding = 1e-6 * incoherent * np.linalg.norm(design.forwarding)
+    if np.sqrt(power) <= np.sqrt(limit * (1 + POWER_TOLERANCE)) + rounding:
+        return None
+    return f"has the server send {power:.4g} W of {limit:.4g} W allowed"
+
+
+def mean_power_fault(power: Real, limits: Real, record: dict[str, Any]) -> str | None:
+    """How the nodes' powers so far pass their limits by more than fading explains, if they do.
+
+    Each round multiplies a bet's wealth by 1 + stake (power / limit - 1). If the mean keeps the
+    limit, the wealth ever reaches W with a chance of at most 1 / W (Ville's inequality), however
+    the power is spread. There are bets on each node, and on the nodes' mean.
+
+    Args:
+        power: This round's, for each node.
+        limits: The limits on their means.
+        record: Holds the wealth and the sums between rounds.
+    """
+    ratios = power / limits
+    ratios = np.append(ratios, ratios.mean())
+    if np.shape(record.get("ratios")) != ratios.shape:
+        record.update(rounds=0, ratios=0 * ratios, wealth=0 * _STAKES * ratios)
+    record["rounds"] += 1
+    record["ratios"] = record["ratios"] + ratios
+    record["wealth"] = record["wealth"] + np.log1p(_STAKES * (ratios - 1))
+    bets = len(_STAKES) * np.append(np.full(len(power), len(power)), 1)
+    for node in np.flatnonzero((record["wealth"] > np.log(bets / _FALSE_ALARMS)).any(axis=0))[::-1]:
+        who = "the nodes" if node == len(power) else f"node {node}"
+        return (
+            f"has had {who} send {record['ratios'][node] / record['rounds']:.3g} times the power "
+            "allowed, on average so far. That is more than fading explains: `peak_to_average` "
+            "lifts the limit on a single round, not the limit on the mean"
+        )
+    return None
