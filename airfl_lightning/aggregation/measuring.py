@@ -9,6 +9,7 @@ from airfl_lightning.aggregation.gradients import Aggregate
 from airfl_lightning.aggregation.stages import Chain
 from airfl_lightning.core.tensors import mean_square_distance, to_numpy
 from airfl_lightning.wireless.context import Context
+from airfl_lightning.wireless.ledger import COSTS
 from airfl_lightning.wireless.snr import snr_db
 from airfl_lightning.wireless.transfer import Transfer
 
@@ -42,7 +43,7 @@ def add_errors(
 def add_costs(result: Aggregate, scheme: Chain, context: Context) -> None:
     """Add the ledger's figures, and the SNR of each link that uses the radio."""
     if not context.has_air:
-        result.metrics |= {"channel_uses": 0.0, "energy": 0.0}
+        result.metrics |= dict.fromkeys(COSTS, 0.0)
         return
     ledger = context.air.ledger
     result.metrics |= ledger.costs()

@@ -14,6 +14,12 @@ from airfl_lightning.wireless.link import Link
 
 Direction = Literal["uplink", "downlink"]
 Purpose = Literal["data", "pilots", "control"]
+#: The columns of what a round spends. The first two are the sums, overheads included.
+COSTS = (
+    *("channel_uses", "energy"),
+    *("uplink_channel_uses", "downlink_channel_uses", "uplink_energy", "downlink_energy"),
+    "overhead_channel_uses",
+)
 
 
 class Ledger:
@@ -104,10 +110,13 @@ class Ledger:
             ("downlink", "data", self._server_symbols, float(self._server_energy)),
             *self._charges,
         ]
-        return {
-            "channel_uses": float(sum(uses for _, _, uses, _ in charges)),
-            "energy": float(sum(energy for *_, energy in charges)),
-        }
+        spent = dict.fromkeys(COSTS, 0.0)
+        for direction, purpose, uses, energy in charges:
+            for prefix in ("", f"{direction}_"):
+                spent[f"{prefix}channel_uses"] += float(uses)
+                spent[f"{prefix}energy"] += float(energy)
+            spent["overhead_channel_uses"] += float(uses) * (purpose != "data")
+        return spent
 
     def costs(self) -> dict[str, float]:
         """What was spent, with the powers and the links' other figures."""
