@@ -43,7 +43,7 @@ def test_random_compression_has_no_bias_and_the_stated_error(codec):
 def test_what_is_sent_and_remembered_is_what_was_computed(kind):
     gradients, scheme = normal(12, 3, 50), lossless(kind(memory=True))
     sent = sum(scheme(rows, r).estimates[0] for r, rows in enumerate(gradients, start=1))
-    remembered = scheme.run_state.node_states["codec"]["error"].mean(dim=0)
+    remembered = scheme.run_state.memory.node_states["codec"]["error"].mean(dim=0)
     assert remembered.abs().mean() > 0.1
     torch.testing.assert_close(sent + remembered, gradients.sum(dim=0).mean(dim=0))
 

@@ -19,9 +19,7 @@ def test_a_node_sends_all_that_it_has_held_back_once_its_channel_allows(downlink
     rng, held = np.random.default_rng(0), np.zeros((4, 10))
     for round in range(1, 13):
         local, lr, link = rng.normal(2, size=(4, 10)), 1 / round, scheme.link(4, round)
-        gains = [
-            abs(b.channels.uplink[:, 0]) ** 2 / b.channels.uplink_path_gain for b in link.bands
-        ]
+        gains = [abs(b.uplink_estimate[:, 0]) ** 2 / b.uplink_path_gain for b in link.bands]
         sends = np.tile((np.array(gains) >= 0.7) & link.available, (10 // subcarriers, 1)).T
         held += lr * local
         wanted, held = SIZES @ (held * sends) / 10, held * ~sends

@@ -28,10 +28,10 @@ def neighbours(node, length=CLIP):
 @pytest.fixture
 def overhear(monkeypatch):
     """Runs a round, and gives its figures and all that the antennas heard, as real numbers."""
-    add_noise, heard = Air.add_noise, []
+    up, heard = Air.up, []
 
-    def tapped(air, superposed):
-        heard.append(add_noise(air, superposed))
+    def tapped(air, *arguments, **options):
+        heard.append(up(air, *arguments, **options))
         return heard[-1].clone()
 
     def run(scheme, gradients, round):
@@ -39,7 +39,7 @@ def overhear(monkeypatch):
         result = scheme(gradients, round, SIZES)
         return result, torch.view_as_real(torch.cat(heard, dim=1)).flatten().numpy()
 
-    monkeypatch.setattr(Air, "add_noise", tapped)
+    monkeypatch.setattr(Air, "up", tapped)
     return run
 
 

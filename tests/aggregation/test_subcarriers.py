@@ -5,7 +5,6 @@ from dataclasses import replace
 import numpy as np
 import pytest
 import torch
-from airfl_lightning.core.lockstep import in_lockstep, together
 
 from airfl_lightning.aggregation import Broadcast, Codec, MultipleAccess, Scheme, check_contract
 from airfl_lightning.core.errors import InputError, SimulationError
@@ -13,7 +12,7 @@ from airfl_lightning.studies.draws import FIGURES, draw_errors
 from airfl_lightning.wireless import Radio, Rician, UniformForcing
 from airfl_lightning.wireless.channels import Multipath
 from airfl_lightning.wireless.designs.energy_budget import EnergyBudget
-from airfl_lightning.wireless.link import draw_link
+from airfl_lightning.wireless.link import draw_conditions
 
 SIZES = np.array([1.0, 2, 3, 4, 9])
 
@@ -81,8 +80,8 @@ def test_one_antenna_matches_a_loop_over_the_subcarriers():
     symbols = (values - values.mean(1, keepdims=True)) / values.std(1, keepdims=True)
     amplitudes, noise, power = SIZES / SIZES.sum() * values.std(1), [], []
     errors = (result.estimates[0].numpy() - SIZES / SIZES.sum() @ values) ** 2
-    for index, band in enumerate(scheme.link(5, 1).bands):
-        gains = abs(band.channels.uplink[:, 0]) ** 2
+    for index, band in enumerate(scheme.conditions(5, 1).oracle.bands):
+        gains = abs(band.uplink[:, 0]) ** 2
         level = (gains / amplitudes**2).min()
         noise.append(1e-5 / level)
         power.append(level * amplitudes**2 / gains * (symbols[:, index::4] ** 2).mean(1))
@@ -176,16 +175,7 @@ def test_draws_without_training_average_the_subcarriers():
     np.testing.assert_allclose(errors(Rician(), UniformForcing(), 4), flat, atol=1e-12)
     logged = []
     found = errors(Multipath(), Counting(), 4, logged=logged)[:, FIGURES.index("mse_uplink")]
-    links = [draw_link(Radio(1, num_subcarriers=4), Multipath(), 5, 0, r) for r in (1, 2, 3)]
-    weakest = np.array([[abs(b.channels.uplink).min() for b in link.bands] for link in links])
+    links = [draw_conditions(Radio(1, num_subcarriers=4), Multipath(), 5, 0, r) for r in (1, 2, 3)]
+    weakest = np.array([[abs(b.uplink).min() for b in link.oracle.bands] for link in links])
     np.testing.assert_allclose(found, (1e-5 / 25 / weakest**2).mean(axis=1))
     assert [log["calls"] for log in logged] == [1, 2, 3]
-
-
-def test_a_request_that_waits_is_served_for_all_tasks():
-    def work(index):
-        for _ in range(index):
-            together(list, None, "other")
-        return together(lambda given: [sum(given)] * len(given), index, "sum", waits=True)
-
-    assert in_lockstep(work, 4) == [6] * 4

@@ -8,6 +8,7 @@ from airfl_lightning.aggregation.downlinks.tracking import TrackingBroadcast
 from airfl_lightning.core.errors import InputError
 from airfl_lightning.paper.theorem.quadratic import Quadratic
 from airfl_lightning.wireless import Multipath, Radio
+from airfl_lightning.wireless.spread import Spread
 
 SILENT = {"server_noise_dbw": -np.inf, "node_noise_dbw": -np.inf}
 
@@ -26,7 +27,7 @@ def test_the_filter_is_a_textbook_kalman_filter():
         growth, persistence, innovation, *mix = rng.uniform(0.3, 1.3, 5)
         heard, noise = rng.normal(size=(nodes, size)), rng.uniform(0.1, 5, nodes)
         motion = Motion(growth, persistence, innovation, tuple(mix))
-        steps = follow_(torch.tensor(heard), noise, motion, state)
+        steps = follow_(torch.tensor(heard), noise[:, None], motion, Spread(size, 1, False), state)
 
         move = np.kron([[growth, persistence], [0, persistence]], eye)
         push, observe = np.vstack([eye, eye]), np.kron(mix, eye)
@@ -47,13 +48,13 @@ def test_the_filter_knows_its_own_error_and_keeps_the_bound(pack):
     bound = np.zeros(4)
     for round, local in enumerate(gradients(15, 4000), start=1):
         scheme(local - 1, round)
-        server = scheme.run_state.states["downlink"]
-        nodes = scheme.run_state.node_states["downlink"]
+        server = scheme.run_state.memory.states["downlink"]
+        nodes = scheme.run_state.memory.node_states["downlink"]
         size, news = (float(server[name].square().mean().sqrt()) for name in ("position", "news"))
-        gains = abs(scheme.link(4, round).channels.downlink[:, 0]) ** 2
+        gains = abs(scheme.conditions(4, round).oracle.channels.downlink[:, 0]) ** 2
         snr, leak = 100 * gains / 1e-5 * (1 if pack else 2), 1.5 * news / size
         bound = (bound + (leak * (1 + 1 / 1.5)) ** 2 / snr) / (1 + leak) ** 2
-        believed = nodes["covariance"][:, 0, 0]
+        believed = nodes["covariance"][:, 0, 0, 0]
         assert np.all(believed <= bound * size**2)
     measured = (nodes["position"] - server["position"]).square().mean(dim=1)
     np.testing.assert_allclose(measured, believed, rtol=0.2)
@@ -129,9 +130,8 @@ def test_subcarriers_share_their_side_information():
     scheme = Scheme(uplink="ideal", downlink="tracking", radio=radio, channel=Multipath())
     for round, local in enumerate(gradients(3, 16), start=1):
         scheme(local, round)
-    bands = [s for s in scheme.run_state.node_states.values() if "covariance" in s]
-    believed = np.array([band["covariance"][:, 0, 0] for band in bands])
-    assert len(bands) == 16
+    believed = scheme.run_state.memory.node_states["downlink"]["covariance"][..., 0, 0]
+    assert believed.shape == (4, 16)
     np.testing.assert_allclose(believed, believed[0, 0], rtol=0.2)
 
 

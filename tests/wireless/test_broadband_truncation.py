@@ -12,16 +12,16 @@ from airfl_lightning.wireless import (
     Surface,
 )
 from airfl_lightning.wireless.context import Context
-from airfl_lightning.wireless.designs.choosing import choose, pose
-from airfl_lightning.wireless.link import draw_link
+from airfl_lightning.wireless.designs.choosing import pose
+from airfl_lightning.wireless.link import draw_conditions
 
 
 def designed(design, links):
     """Transceivers for each link in turn, with one state and equal gradients."""
     nodes = len(links[0].available)
     context, zeros = Context(weights=np.full(nodes, 1 / nodes)), np.zeros(nodes)
-    problems = (pose(context, link, "sca", zeros, zeros + 1, lambda c: 1.0) for link in links)
-    return np.array([choose(design, *pair).transmit for pair in zip(problems, links, strict=True)])
+    problems = (pose(context, link, "sca", zeros, zeros + 1, lambda *_: 1.0) for link in links)
+    return np.array([design.design(problem).transmit for problem in problems])
 
 
 @pytest.mark.parametrize(("share", "snr_db"), [(0.1, 7.506), (0.5, 14.217), (0.9, 24.896)])
@@ -30,9 +30,9 @@ def test_the_snr_the_share_cut_and_the_mean_power_match_the_closed_form(share, s
     radio = Radio(1, node_power_dbm=20, server_noise_dbm=-50, num_subcarriers=1000)
     cell = {"server_position": (0, 0, 0), "radius_m": 100, "inner_radius_m": 100}
     model = Multipath(30, reference_loss_db=0, path_loss_exponent=3, **cell)
-    bands = draw_link(radio, model, 500, 0, 1).bands[::20]
+    bands = draw_conditions(radio, model, 500, 0, 1).link.bands[::20]
     transmit = designed(BroadbandTruncation(-np.log(1 - share)), bands)
-    arriving = (np.array([band.channels.uplink[:, 0] for band in bands]) * transmit)[transmit != 0]
+    arriving = (np.array([band.uplink_estimate[:, 0] for band in bands]) * transmit)[transmit != 0]
     np.testing.assert_allclose(20 * np.log10(abs(arriving) / 1e-4), snr_db, atol=1e-3)
     assert np.mean(transmit == 0) == pytest.approx(share, abs=0.01)
     assert np.mean(abs(transmit) ** 2) == pytest.approx(0.1, rel=0.05)
@@ -40,7 +40,8 @@ def test_the_snr_the_share_cut_and_the_mean_power_match_the_closed_form(share, s
 
 def spent(model, design, rounds=40, **radio):
     links = [
-        draw_link(Radio(**{"num_antennas": 1} | radio), model, 20, 0, r + 1) for r in range(rounds)
+        draw_conditions(Radio(**{"num_antennas": 1} | radio), model, 20, 0, r + 1).link
+        for r in range(rounds)
     ]
     return abs(designed(design, links)) ** 2
 

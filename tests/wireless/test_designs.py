@@ -17,7 +17,7 @@ from airfl_lightning.wireless import (
     UniformForcing,
     UplinkOnly,
 )
-from airfl_lightning.wireless.link import draw_link
+from airfl_lightning.wireless.link import draw_conditions
 
 
 def make_problem(nodes=6, antennas=2, seed=0, equal=False, **radio):
@@ -28,17 +28,17 @@ def make_problem(nodes=6, antennas=2, seed=0, equal=False, **radio):
             "node_power_dbw": list(rng.uniform(-5, 5, nodes)),
             "node_noise_dbw": list(rng.uniform(-55, -45, nodes)),
         } | radio
-    link = draw_link(Radio(antennas, **radio), Rician(), nodes, seed, 1)
+    link, oracle = draw_conditions(Radio(antennas, **radio), Rician(), nodes, seed, 1)
     sizes = np.ones(nodes) if equal else rng.uniform(1, 3, nodes)
 
     def received_power(beam, transmit):
-        arriving = link.channels.uplink @ beam.conj() * transmit
+        arriving = oracle.channels.uplink @ beam.conj() * transmit
         return np.sum(abs(arriving) ** 2) + link.budget.server_noise
 
     return DesignProblem(
         link.uplink_estimate,
         link.downlink_estimate,
-        link.channels.uplink_path_gain,
+        link.uplink_path_gain,
         link.budget,
         sizes / sizes.sum(),
         rng.normal(size=nodes),

@@ -7,26 +7,29 @@ from airfl_lightning.core.errors import InputError
 from airfl_lightning.core.randomness import complex_normal
 from airfl_lightning.wireless import Channels, FromFile, Multipath, Radio, Rician, export_channels
 from airfl_lightning.wireless.channels.multipath import delay_profile
-from airfl_lightning.wireless.link import check_link, draw_link
-from airfl_lightning.wireless.rates import broadcast_cost, upload_cost
+from airfl_lightning.wireless.link import check_link, draw_conditions
+from airfl_lightning.wireless.rates import broadcast_rate, upload_rates
 from airfl_lightning.wireless.snr import snr_db
 from airfl_lightning.wireless.synchronisation import draw_offsets
 
 UNIT = {"reference_loss_db": 0, "path_loss_exponent": 0}
 
 
-def stacked(link, name):
-    return np.array([getattr(b if "estimate" in name else b.channels, name) for b in link.bands])
+def stacked(conditions, name):
+    holder = conditions.link if "estimate" in name else conditions.oracle
+    return np.array([getattr(band, name) for band in holder.bands])
 
 
 def test_a_flat_model_gives_every_subcarrier_the_flat_link():
     radio = {"csi_error": 0.1, "dropout": 0.3, "phase_error_deg": 5}
-    flat, wide = (draw_link(Radio(num_subcarriers=m, **radio), Rician(), 6, 0, 2) for m in (1, 5))
-    assert len(wide.bands) == 5
+    flat, wide = (
+        draw_conditions(Radio(num_subcarriers=m, **radio), Rician(), 6, 0, 2) for m in (1, 5)
+    )
+    assert len(wide.link.bands) == 5
     for name in ("uplink", "downlink", "uplink_estimate", "downlink_estimate"):
         assert (stacked(wide, name) == stacked(flat, name)).all()
-    assert wide.available.tolist() == flat.available.tolist()
-    assert snr_db(wide) == pytest.approx(snr_db(flat))
+    assert wide.link.available.tolist() == flat.link.available.tolist()
+    assert snr_db(wide.link) == pytest.approx(snr_db(flat.link))
 
 
 def over_the_air(symbols, taps, prefix, delay=0.0):
@@ -49,7 +52,10 @@ def test_the_frequency_domain_matches_an_ifft_a_prefix_and_a_convolution(count, 
     radio = Radio(
         2, num_subcarriers=count, cyclic_prefix_samples=prefix, bandwidth_hz=1e6, **errors
     )
-    link, (up, down) = draw_link(radio, model, nodes, 4, 2), model.taps(nodes, 2, 4, 2, radio.band)
+    link, (up, down) = (
+        draw_conditions(radio, model, nodes, 4, 2),
+        model.taps(nodes, 2, 4, 2, radio.band),
+    )
     delays, phases = draw_offsets(radio, nodes, 4, 2)
     sent = complex_normal(np.random.default_rng(0), nodes, 5, count)
 
@@ -73,7 +79,7 @@ def test_echoes_longer_than_a_symbol_still_count():
     model, radio = Multipath(5.0), Radio(num_subcarriers=4)
     taps, _ = model.taps(3, 4, 0, 1, radio.band)
     expected = np.tensordot(radio.band.response(np.arange(len(taps))), taps, 1)
-    np.testing.assert_allclose(stacked(draw_link(radio, model, 3, 0, 1), "uplink"), expected)
+    np.testing.assert_allclose(stacked(draw_conditions(radio, model, 3, 0, 1), "uplink"), expected)
 
 
 @pytest.mark.parametrize("spread", [0, 1e-4, 0.03, 0.3, 2, 55.5, 1000])
@@ -85,7 +91,7 @@ def test_the_profile_has_the_stated_spread(spread):
 
 def test_subcarriers_decorrelate_as_an_exponential_profile_predicts():
     radio = Radio(8, num_subcarriers=64, bandwidth_hz=20e6)
-    link = draw_link(radio, Multipath(delay_spread_ns=200, **UNIT), 500, 0, 1)
+    link = draw_conditions(radio, Multipath(delay_spread_ns=200, **UNIT), 500, 0, 1)
     h, q = stacked(link, "uplink"), stacked(link, "downlink")
     for apart in (0, 1, 3, 8):
         expected = 1 / np.hypot(1, 2 * np.pi * apart * 20e6 / 64 * 200e-9)
@@ -96,16 +102,18 @@ def test_subcarriers_decorrelate_as_an_exponential_profile_predicts():
 def test_taps_follow_the_correlation_in_any_order_of_rounds():
     radio, options = Radio(8, num_subcarriers=4), {"correlation": 0.8, "reciprocal": True, **UNIT}
     model = Multipath(**options)
-    third, second = (draw_link(radio, model, 500, 0, r) for r in (3, 2))
+    third, second = (draw_conditions(radio, model, 500, 0, r) for r in (3, 2))
     h = stacked(second, "uplink")
     assert np.mean(stacked(third, "uplink") * h.conj()) == pytest.approx(0.8, abs=0.03)
     assert (
-        stacked(draw_link(radio, Multipath(**options), 500, 0, 2), "downlink") == h.conj()
+        stacked(draw_conditions(radio, Multipath(**options), 500, 0, 2), "downlink") == h.conj()
     ).all()
 
 
 def test_each_fading_subcarrier_has_its_own_estimation_error():
-    link = draw_link(Radio(20, num_subcarriers=2, csi_error=0.2), Multipath(**UNIT), 400, 0, 1)
+    link = draw_conditions(
+        Radio(20, num_subcarriers=2, csi_error=0.2), Multipath(**UNIT), 400, 0, 1
+    )
     error = stacked(link, "uplink_estimate") - stacked(link, "uplink")
     assert np.mean(abs(error) ** 2) == pytest.approx(0.2, rel=0.03)
     assert abs(np.mean(error[0] * error[1].conj())) < 0.01
@@ -113,7 +121,7 @@ def test_each_fading_subcarrier_has_its_own_estimation_error():
 
 def test_estimates_miss_the_offsets_which_shrink_the_sum_by_their_closed_form():
     radio = Radio(1, num_subcarriers=8, timing_offset_samples=1.5, phase_error_deg=30)
-    link = draw_link(radio, Rician(), 20_000, 0, 1)
+    link = draw_conditions(radio, Rician(), 20_000, 0, 1)
     assert (stacked(link, "uplink_estimate") == Rician().draw(20_000, 1, 0, 1).uplink).all()
     arriving = (stacked(link, "uplink") / stacked(link, "uplink_estimate")).mean(axis=(1, 2))
     turns = 1.5 * (np.arange(8) - 4) / 8
@@ -127,11 +135,11 @@ def test_the_prefix_costs_time_and_energy():
 
 
 def test_a_digital_link_has_the_mean_of_its_subcarriers_rates():
-    link = draw_link(Radio(1, num_subcarriers=8), Multipath(), 3, 0, 1)
+    link = draw_conditions(Radio(1, num_subcarriers=8), Multipath(), 3, 0, 1)
     up, down = (abs(stacked(link, name)[..., 0]) ** 2 / 1e-5 for name in ("uplink", "downlink"))
-    assert upload_cost(link, 100).channel_uses == pytest.approx(sum(800 / np.log2(1 + up).sum(0)))
+    assert upload_rates(link) == pytest.approx(np.log2(1 + up).mean(0))
     slowest = np.log2(1 + 10 * down).sum(0).min()
-    assert broadcast_cost(link, 100, "sca").channel_uses == pytest.approx(800 / slowest)
+    assert broadcast_rate(link, "sca") == pytest.approx(slowest / 8)
 
 
 def test_a_file_gives_each_subcarrier_its_entry(tmp_path):
@@ -145,7 +153,7 @@ def test_a_file_gives_each_subcarrier_its_entry(tmp_path):
             str(file), "H", next(axes), downlink_variable="G", downlink_axes=next(axes)
         )
         check_link(radio := Radio(num_subcarriers=count), model, 3, 0, 2)
-        return draw_link(radio, model, 3, 0, 2)
+        return draw_conditions(radio, model, 3, 0, 2)
 
     odd = link(4, "[1::2]")
     assert (stacked(odd, "uplink") == up[1, 1::2].swapaxes(1, 2)).all()
@@ -168,7 +176,7 @@ def test_an_export_replays_subcarriers_and_their_errors_bit_for_bit(tmp_path):
     radio = Radio(num_subcarriers=6, csi_error=0.1, timing_offset_samples=1)
     export_channels(Multipath(), tmp_path / "h.npz", 3, 4, 7, 2, radio)
     run, replay = (
-        draw_link(radio, m, 3, 7, 2) for m in (Multipath(), FromFile(tmp_path / "h.npz"))
+        draw_conditions(radio, m, 3, 7, 2) for m in (Multipath(), FromFile(tmp_path / "h.npz"))
     )
     for name in ("uplink", "downlink", "uplink_estimate", "downlink_estimate", "positions"):
         assert (stacked(run, name) == stacked(replay, name)).all()

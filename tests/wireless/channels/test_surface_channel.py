@@ -21,7 +21,7 @@ from airfl_lightning.wireless import (
     max_min_beamformer,
     max_min_surface,
 )
-from airfl_lightning.wireless.link import check_link, draw_link
+from airfl_lightning.wireless.link import check_link, draw_conditions
 
 
 class Spy(SurfacePhases):
@@ -40,7 +40,10 @@ def through(direct, to_server, to_surface, phases):
 
 def test_for_one_node_and_antenna_all_paths_add_in_phase_on_both_links():
     model = Surface(12)
-    scene, channels = model.scene(1, 1, 0, 3), draw_link(Radio(1), model, 1, 0, 3).channels
+    scene, channels = (
+        model.scene(1, 1, 0, 3),
+        draw_conditions(Radio(1), model, 1, 0, 3).oracle.channels,
+    )
     for paths, link in zip(scene, (channels.uplink, channels.downlink), strict=False):
         best = abs(paths.direct).sum() + abs(paths.surface_to_server * paths.node_to_surface).sum()
         assert abs(link.item()) == pytest.approx(best, rel=1e-4)
@@ -66,30 +69,31 @@ def test_the_path_gain_is_the_mean_power_under_random_phases():
 
 def test_phases_are_chosen_on_estimates_and_act_on_the_truth():
     model = Surface(30, spy := Spy(), surface_loss_db=20)
-    link, scene = draw_link(Radio(20, csi_error=0.2), model, 300, 0, 1), model.scene(300, 20, 0, 1)
-    ups = link.channels.uplink, link.uplink_estimate
-    downs = link.channels.downlink.conj(), link.downlink_estimate.conj()
+    link, oracle = draw_conditions(Radio(20, csi_error=0.2), model, 300, 0, 1)
+    scene = model.scene(300, 20, 0, 1)
+    ups = oracle.channels.uplink, link.uplink_estimate
+    downs = oracle.channels.downlink.conj(), link.downlink_estimate.conj()
     for seen, paths, (true, estimate) in zip(spy.seen, scene[:2], (ups, downs), strict=True):
         links = paths.direct, paths.surface_to_server, paths.node_to_surface
         np.testing.assert_allclose(estimate, through(*seen))
         np.testing.assert_allclose(true, through(*links, seen[3]))
-        relative = abs(estimate - true) ** 2 / link.channels.uplink_path_gain[:, None]
+        relative = abs(estimate - true) ** 2 / oracle.channels.uplink_path_gain[:, None]
         assert relative.mean() == pytest.approx(0.2, rel=0.1)
 
 
 def test_the_rule_sees_those_who_take_part_by_their_strength():
     radio = Radio(node_power_dbw=[0, -20, -40, 0], node_noise_dbw=[-50, -50, -30, -50], dropout=0.3)
     model = Surface(5, spy := Spy(), reciprocal=True)
-    link = next(
+    conditions = next(
         x
         for r in range(1, 50)
-        if (x := draw_link(radio, model, 4, 0, r)).available.tolist() == [1, 1, 1, 0]
+        if (x := draw_conditions(radio, model, 4, 0, r)).link.available.tolist() == [1, 1, 1, 0]
     )
     (*_, up, down), paths = spy.seen, model.scene(4, 4, 0, len(spy.seen) // 2).uplink
     np.testing.assert_allclose(up[0], paths.direct[:3] * [[1], [0.1], [0.01]])
     np.testing.assert_allclose(down[2], paths.node_to_surface * [[1], [1], [0.1], [1]])
-    assert not link.channels.reciprocal
-    assert draw_link(Radio(csi_error=0.1), model, 4, 0, 1).channels.reciprocal
+    assert not conditions.oracle.channels.reciprocal
+    assert draw_conditions(Radio(csi_error=0.1), model, 4, 0, 1).oracle.channels.reciprocal
 
 
 def test_the_rule_sees_each_node_divided_by_its_share():
@@ -140,7 +144,7 @@ def test_an_export_holds_the_channels_as_the_run_steered_them(tmp_path):
     radio, model = Radio(csi_error=0.3, dropout=0.3), Surface(6)
     export_channels(model, tmp_path / "h.npz", 5, 4, 0, 2, radio)
     replayed = FromFile(tmp_path / "h.npz").draw(5, 4, 0, 2).uplink
-    assert (replayed == draw_link(radio, model, 5, 0, 2).channels.uplink).all()
+    assert (replayed == draw_conditions(radio, model, 5, 0, 2).oracle.channels.uplink).all()
     assert (replayed != model.draw(5, 4, 0, 2).uplink).all()
 
 
@@ -160,7 +164,7 @@ def test_files_supply_the_links_in_any_layout(links, tmp_path):
     models = SurfaceFromFile(plain, repeat=True), SurfaceFromFile(turned, **variables, **axes)
     best = max_min_surface(direct[1], to_server, to_surface[1]).gain
     for model, round in zip(models, (4, 2), strict=True):
-        channels = draw_link(Radio(3), model, 5, 0, round).channels
+        channels = draw_conditions(Radio(3), model, 5, 0, round).oracle.channels
         for link in (channels.uplink, channels.downlink):
             assert max_min_beamformer(link).gain == pytest.approx(best, rel=1e-2)
     assert models[0].fingerprint() == models[1].fingerprint()

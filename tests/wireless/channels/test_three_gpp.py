@@ -11,7 +11,7 @@ import torch
 
 from airfl_lightning.core.errors import InputError
 from airfl_lightning.wireless import Radio, Sionna
-from airfl_lightning.wireless.link import draw_link
+from airfl_lightning.wireless.link import draw_conditions
 
 needs_sionna = pytest.mark.skipif(not importlib.util.find_spec("sionna"), reason="needs the extra")
 
@@ -43,17 +43,17 @@ def test_draws_depend_on_seed_and_round_alone_and_leave_generators_as_they_were(
 @pytest.mark.slow
 def test_subcarriers_match_sionnas_own_transform():
     model, radio = Sionna(reciprocal=True), Radio(2, num_subcarriers=12, bandwidth_hz=5e6)
-    bands = draw_link(radio, model, 3, 0, 1).bands
+    bands = draw_conditions(radio, model, 3, 0, 1).oracle.bands
     from sionna.phy.channel import cir_to_ofdm_channel, subcarrier_frequencies
 
     gains, delays = map(torch.tensor, model.clusters(3, 2, 0, 1))
     frequencies = subcarrier_frequencies(12, 5e6 / 12, precision="double", device="cpu")
     a, tau = gains[None, :, :, None, None, :, None], delays[None, :, None]
     expected = cir_to_ofdm_channel(frequencies, a, tau).squeeze().permute(2, 0, 1).numpy()
-    np.testing.assert_allclose([band.channels.uplink for band in bands], expected, rtol=1e-9)
+    np.testing.assert_allclose([band.uplink for band in bands], expected, rtol=1e-9)
     np.testing.assert_allclose(model.draw(3, 2, 0, 1).downlink.conj(), expected[6], rtol=1e-9)
     with pytest.raises(InputError, match="needs `bandwidth_hz`"):
-        draw_link(Radio(2, num_subcarriers=12), model, 3, 0, 1)
+        draw_conditions(Radio(2, num_subcarriers=12), model, 3, 0, 1)
 
 
 @needs_sionna
@@ -69,11 +69,13 @@ def test_path_gains_follow_the_standard_and_are_the_mean_power(
     scenario, mast_m, loss_db, shadowing_db
 ):
     model = Sionna(scenario, 2e9, radius_m=3000, line_of_sight=False, reciprocal=True)
-    bands = draw_link(Radio(1, num_subcarriers=16, bandwidth_hz=1e9), model, 200, 0, 1).bands
-    gain, positions = bands[0].channels.uplink_path_gain, bands[0].channels.positions
+    bands = draw_conditions(
+        Radio(1, num_subcarriers=16, bandwidth_hz=1e9), model, 200, 0, 1
+    ).oracle.bands
+    gain, positions = bands[0].uplink_path_gain, bands[0].positions
     shadow = 10 * np.log10(gain) + loss_db(np.linalg.norm(positions - [0, 0, mast_m], axis=1))
     assert (shadow.mean(), shadow.std()) == pytest.approx((0, shadowing_db), abs=1.3)
-    power = np.mean([abs(band.channels.uplink[:, 0]) ** 2 / gain for band in bands])
+    power = np.mean([abs(band.uplink[:, 0]) ** 2 / gain for band in bands])
     assert power == pytest.approx(1, abs=0.1)
 
 
@@ -96,8 +98,15 @@ def test_indoor_nodes_are_behind_walls_of_low_loss(ghz):
 def test_a_cyclic_prefix_must_cover_the_echoes():
     model, wide = Sionna(), {"num_subcarriers": 512, "bandwidth_hz": 2e7}
     with pytest.raises(InputError, match=r"Sionna gives echoes up to .* covers 1\."):
-        draw_link(Radio(1, cyclic_prefix_samples=1, **wide), model, 3, 0, 1)
-    assert len(draw_link(Radio(1, cyclic_prefix_samples=256, **wide), model, 3, 0, 1).bands) == 512
+        draw_conditions(Radio(1, cyclic_prefix_samples=1, **wide), model, 3, 0, 1)
+    assert (
+        len(
+            draw_conditions(
+                Radio(1, cyclic_prefix_samples=256, **wide), model, 3, 0, 1
+            ).oracle.bands
+        )
+        == 512
+    )
 
 
 @needs_sionna
