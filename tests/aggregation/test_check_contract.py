@@ -120,7 +120,7 @@ class SharedList(Codec):
 
     def encode(self, values, context):
         self.seen.append(1)
-        return values
+        return values * len(self.seen)
 
 
 class PlainMemory(Codec):
@@ -155,7 +155,7 @@ class Loud(MultipleAccess):
         (codec(lambda s, v, c: v + s.rng.random(), rng=lambda: np.random.default_rng(0)), "'rng'"),
         (codec(lambda s, v, c: v + next(s.count), count=lambda: (i for i in range(99))), "'count'"),
         (codec(lambda s, v, c: c.shard.sum(v[0]) + v if c.shard.rank else v), "same exchanges"),
-        (SharedList, "resuming.*attribute 'seen'"),
+        (SharedList, "determinism"),
         (PlainMemory, "other ranks.*attribute 'memory'.*only 2 rank"),
         (Forgetful, r"\(resuming\): the estimates changed in round 4"),
         (Unsavable, "round 1, `server` Unsavable has a deque in its state_dict"),

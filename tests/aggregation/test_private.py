@@ -175,7 +175,8 @@ def test_what_would_void_the_account_is_refused(options, cause, tiny_npz):
 
 def test_a_codec_of_ones_own_is_refused():
     class Own(RandomK):
-        pass
+        def encode(self, values, context):
+            return super().encode(values, context) / values.abs().max()
 
     with pytest.raises(InputError, match="does not cover `codec` Own"):
         Private(clip_norm=CLIP).configure(codecs=Own())(GRADIENTS, 1)

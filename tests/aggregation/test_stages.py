@@ -302,12 +302,15 @@ def test_an_aggregator_may_wrap_a_scheme():
             self.inner = AirComp(seed=3)
 
         def aggregate(self, gradients):
-            return self.inner.aggregate(gradients)
+            return self.inner(gradients.values, gradients.round, gradients.weights)
 
     wrapper = Wrapping()
     for round in (1, 2):
         wanted = AirComp(seed=3)(gradients(), round).estimates
         assert torch.equal(wrapper(gradients(), round).estimates, wanted)
+    wrapper.aggregate = wrapper.inner.aggregate
+    with pytest.raises(InputError, match="cannot take another aggregator's round"):
+        wrapper(gradients(), 3)
 
 
 def uplink(send):
@@ -330,8 +333,8 @@ def test_what_the_air_cannot_carry_names_the_link(send, message):
         Scheme(uplink=uplink(send), downlink="ideal")(gradients(), 1)
 
 
-def test_a_link_that_avoids_the_air_is_pointed_out():
-    with pytest.warns(UserWarning, match="`uplink` Mine sent nothing"):
+def test_a_link_that_avoids_the_air_is_stopped():
+    with pytest.raises(SimulationError, match=r"`uplink` Mine .* sent nothing .* `uses = \(\)`"):
         Scheme(uplink=uplink(lambda v, c: v.mean(0)), downlink="ideal")(gradients(), 1)
 
 
