@@ -4,9 +4,9 @@ import importlib
 import sys
 from collections.abc import Sequence
 
-from airfl_lightning import __version__
 from airfl_lightning.core.errors import AirflError, InputError
 from airfl_lightning.core.memory import reporting_memory
+from airfl_lightning.core.version import __version__
 
 # Each command's module is imported only when it is used.
 _COMMANDS = {

@@ -17,7 +17,8 @@ from torch import Tensor
 from airfl_lightning.core.errors import InputError
 from airfl_lightning.core.files import WriteError, atomic_write
 from airfl_lightning.core.sharding import NodeShard
-from airfl_lightning.run.migrations import current_checkpoint
+from airfl_lightning.run.folder import RunFolder
+from airfl_lightning.run.migrations import current_checkpoint, current_part
 
 FORMAT_VERSION = 1
 _KEPT = 2
@@ -42,16 +43,8 @@ class Checkpoint:
 
     @property
     def aggregator_states(self) -> list[dict[str, Any]]:
-        """The aggregator's state on each rank. Earlier releases saved none."""
-        return [part["aggregator"] for part in self.parts if part.get("aggregator")]
-
-    def keys(self) -> list[str]:
-        """The per-node tensors that were saved, as `kind/name`."""
-        return list(self.parts[0]["tensors"])
-
-    def has(self, key: str) -> bool:
-        """Whether a per-node tensor was saved."""
-        return key in self.parts[0]["tensors"]
+        """The aggregator's state on each rank that saved one."""
+        return [part["aggregator"] for part in self.parts if part["aggregator"]]
 
     def read_into(self, target: Tensor, key: str, nodes: range) -> Tensor:
         """Fill `target[len(nodes), ...]` from whichever ranks saved those nodes."""
@@ -79,7 +72,7 @@ def save_checkpoint(
     shard: NodeShard,
     tensors: dict[str, Tensor],
     common: Callable[[], dict[str, Any]],
-    aggregator: dict[str, Any] | None = None,
+    aggregator: dict[str, Any],
 ) -> None:
     """Every rank brings its `tensors` and `aggregator` state; only the first calls `common`."""
     part = {"format_version": FORMAT_VERSION, "first_node": shard.nodes.start, "tensors": tensors}
@@ -100,9 +93,11 @@ def save_checkpoint(
 
 def open_checkpoint(file: Path, verify: bool = True) -> Checkpoint:
     """Open one checkpoint and its parts."""
-    common = current_checkpoint(_read(file, verify))
+    run = RunFolder(file.parents[1])
+    common = current_checkpoint(_read(file, verify), run.saved_options, run.read_summary)
     names = [_part_name(common["round"], r, common["ranks"]) for r in range(1, common["ranks"])]
-    return Checkpoint(file, common, [common, *(_read(file.with_name(n), verify) for n in names)])
+    others = [current_part(_read(file.with_name(name), verify)) for name in names]
+    return Checkpoint(file, common, [common, *others])
 
 
 def newest_checkpoint(folder: Path, on_damage: Callable[[Path, str], None]) -> Checkpoint | None:

@@ -2,8 +2,7 @@
 
 import os
 from collections.abc import Iterator
-from contextlib import contextmanager
-from typing import NamedTuple
+from contextlib import ExitStack, contextmanager
 
 import torch
 from torch.utils import deterministic as determinism
@@ -24,20 +23,28 @@ def device_name(layout: Layout) -> str:
 @contextmanager
 def kernels(settings: TrainerSettings, layout: Layout) -> Iterator[None]:
     """Set torch's global choice of kernels from the options, and put it back afterwards."""
-    before, wanted = _choice(), settings.deterministic
-    if wanted is None and before.deterministic:
-        wanted = "warn" if before.warn_only else True
+    was_on = torch.are_deterministic_algorithms_enabled()
+    warned = torch.is_deterministic_algorithms_warn_only_enabled()
+    wanted = settings.deterministic
+    if wanted is None and was_on:
+        wanted = "warn" if warned else True
     elif wanted is None and layout.gpus and not settings.benchmark:  # The CPU's repeat anyway.
         wanted = "warn"
     if wanted and layout.gpus:
         os.environ.setdefault(_WORKSPACE, ":4096:8")  # It stays, since cuBLAS reads it once.
-    try:
-        # Nothing reads memory before writing it, so filling new tensors would only cost time.
-        _choose(bool(wanted), wanted == "warn", False, bool(settings.benchmark))
+    with ExitStack() as stack:
+        if (bool(wanted), wanted == "warn") != (was_on, warned):  # It imports torch's compiler.
+            stack.callback(torch.use_deterministic_algorithms, was_on, warn_only=warned)
+            torch.use_deterministic_algorithms(bool(wanted), warn_only=wanted == "warn")
+        for holder, name, value in (
+            # Nothing reads memory before writing it, so filling new tensors would only cost time.
+            (determinism, "fill_uninitialized_memory", False),
+            (torch.backends.cudnn, "benchmark", bool(settings.benchmark)),
+        ):
+            stack.callback(setattr, holder, name, getattr(holder, name))
+            setattr(holder, name, value)
         with float32_products(settings.tf32 and bool(layout.gpus)):
             yield
-    finally:
-        _choose(*before)
 
 
 def kernel_notice(settings: TrainerSettings, layout: Layout) -> str:
@@ -48,26 +55,3 @@ def kernel_notice(settings: TrainerSettings, layout: Layout) -> str:
         return ""
     cause = "--trainer.benchmark" if settings.benchmark else "--trainer.deterministic false"
     return f"With {cause}, a GPU repeats and resumes a run to rounding, not bit for bit."
-
-
-class _Choice(NamedTuple):
-    deterministic: bool
-    warn_only: bool
-    fill: bool
-    benchmark: bool
-
-
-def _choice() -> _Choice:
-    return _Choice(
-        torch.are_deterministic_algorithms_enabled(),
-        torch.is_deterministic_algorithms_warn_only_enabled(),
-        determinism.fill_uninitialized_memory,  # type: ignore[attr-defined]
-        torch.backends.cudnn.benchmark,
-    )
-
-
-def _choose(deterministic: bool, warn_only: bool, fill: bool, benchmark: bool) -> None:
-    if (deterministic, warn_only) != _choice()[:2]:  # The first call imports torch's compiler.
-        torch.use_deterministic_algorithms(deterministic, warn_only=warn_only)
-    determinism.fill_uninitialized_memory = fill  # type: ignore[attr-defined]
-    torch.backends.cudnn.benchmark = benchmark

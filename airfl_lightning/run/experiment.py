@@ -45,7 +45,7 @@ class Experiment:
     aircomp: AirCompCallback
     channel: ChannelModel | None
     fingerprints: dict[str, str]
-    check_memory: Callable[[int], None] = lambda _: None
+    check_memory: Callable[[int], None]
     accepted_edits: list[dict[str, Any]] = field(default_factory=list)
 
 

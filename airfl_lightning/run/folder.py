@@ -144,27 +144,26 @@ def stored_options(options: Options) -> Options:
 
 
 def resumed_options(
-    folder: RunFolder, layers: Sequence[Mapping[str, Any]], recorded: Options | None = None
+    folder: RunFolder, layers: Sequence[Mapping[str, Any]], recorded: Options | None
 ) -> Options:
     """The saved options under the given ones; refuses by name a change that affects results.
 
     `recorded` are the options in the checkpoint, which count for more than the editable config.
     """
     given = {name: value for layer in layers for name, value in flatten(layer).items()}
-    saved = _with_objects(folder.saved_options(), given)
+    saved = folder.saved_options()
     for name in _PER_LAUNCH:
         saved.pop(name, None)
-    replaced = [
-        name for name in python_objects(saved) if given.get(name, saved[name]) != saved[name]
-    ]
-    _refuse(folder, conflicts(saved, {name: given[name] for name in replaced}))
+    # The config has only the text of Python objects, so those given again take its place.
+    objects = {name: given[name] for name in python_objects(saved) if name in given}
+    _refuse(folder, conflicts(saved, objects))
+    saved |= objects
     free = {name: value for name, value in given.items() if name in FREE_ON_RESUME}
     with naming_files([saved, given]):
         before = resolve(saved, free)
         options = _with_saved_dataset(resolve(saved, *layers), before)
-    if recorded is None:
-        _refuse(folder, conflicts(before, options))
-    elif changes := departures(recorded, options):
+    recorded = recorded or before
+    if changes := departures(recorded, options):
         _refuse(folder, changes, edited=bool(departures(recorded, before)))
     return options
 
@@ -211,12 +210,6 @@ def _refuse(folder: RunFolder, changes: list[str], edited: bool = False) -> None
             f"--resume cannot continue {folder.path} with other options: {'; '.join(changes)}. "
             f"{advice or 'Leave them as they were'}, or start a new run in another --out."
         )
-
-
-def _with_objects(saved: Options, given: Mapping[str, Any]) -> Options:
-    """The saved options, with the objects that are given again in place of their text."""
-    saved |= {name: given[name] for name in python_objects(saved) if given.get(name) == saved[name]}
-    return saved
 
 
 def _with_saved_dataset(options: Options, saved: Options) -> Options:

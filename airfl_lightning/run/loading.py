@@ -44,7 +44,7 @@ def load_replica(
     common = checkpoint.common
     if not isinstance(node, Integral) or not 0 <= node < common["num_nodes"]:
         raise InputError(f"node must be from 0 to {common['num_nodes'] - 1}, not {node!r}.")
-    recorded = common.get("options", {})
+    recorded = common["options"]
     if changes := conflicts({name: recorded.get(name, section[name]) for name in section}, section):
         raise InputError(f"{folder.config} has been edited: {'; '.join(changes)}. Put them back.")
     if network is not None:

@@ -13,7 +13,7 @@ import torch
 from torch import nn
 
 from airfl_lightning.core.errors import InputError
-from airfl_lightning.core.memory import available_memory, in_units, shared_memory, ulimit_headroom
+from airfl_lightning.core.memory import in_units, shared_memory, ulimit_headroom
 from airfl_lightning.data import DataSummary
 from airfl_lightning.learning import Recipe
 from airfl_lightning.options import Options
@@ -142,8 +142,3 @@ def blueprint(make_network: Callable[[], nn.Module]) -> nn.Module | None:
     with suppress(InputError), torch.device("meta"):
         return make_network()
     return None
-
-
-def available_bytes() -> int:
-    """Free memory, or what `ulimit`, this container or this cluster job leaves if that is less."""
-    return available_memory()

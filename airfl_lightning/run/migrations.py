@@ -1,17 +1,32 @@
 """Bringing a checkpoint or a summary from an earlier release to today's form, as it is read."""
 
+from collections.abc import Callable
 from typing import Any
 
 from airfl_lightning.options.migration import migrated_options
 
-
-def current_checkpoint(stored: dict[str, Any]) -> dict[str, Any]:
-    """A checkpoint's main file, with the keys that earlier releases did not write."""
-    if "options" in stored:
-        stored = stored | {"options": migrated_options(stored["options"])}
-    return {"results_revision": 0} | stored
+Stored = dict[str, Any]
 
 
-def current_summary(stored: dict[str, Any]) -> dict[str, Any]:
-    """A summary, with the keys that earlier releases did not write."""
-    return {"results_revision": 0} | stored
+def current_checkpoint(
+    stored: Stored, config: Callable[[], Stored], summary: Callable[[], Stored | None]
+) -> Stored:
+    """A checkpoint's main file. The earliest left their options and device to the other files."""
+    return {
+        "results_revision": 0,
+        "accepted_edits": [],
+        "ended_early": False,
+        **current_part(stored),
+        "options": migrated_options(stored["options"]) if "options" in stored else config(),
+        "device": stored.get("device") or (summary() or {}).get("device"),
+    }
+
+
+def current_part(stored: Stored) -> Stored:
+    """What one rank saved. The earliest hold no state of the aggregator."""
+    return {"aggregator": None} | stored
+
+
+def current_summary(stored: Stored) -> Stored:
+    """A summary."""
+    return {"results_revision": 0, "accepted_edits": []} | stored

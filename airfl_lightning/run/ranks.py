@@ -10,6 +10,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, replace
 from pathlib import Path
+from unittest.mock import patch
 
 import psutil
 import torch
@@ -97,14 +98,15 @@ def process_group(layout: Layout) -> Iterator[None]:
             shared["GLOO_SOCKET_IFNAME"] = os.environ.get("GLOO_SOCKET_IFNAME") or _loopback()
         children = _Children(layout, Path(scratch), shared)
         try:
-            with _environment(shared):
+            with patch.dict(os.environ, shared):
                 _join(layout)
             yield
             dist.barrier()
         except RuntimeError as error:
             if isinstance(error, SimulationError):
                 raise
-            if (death := children.first_death(wait=2)) or _is_connection_error(error):
+            is_lost = isinstance(error, dist.DistError) or "gloo" in str(error).lower()
+            if (death := children.first_death(wait=2)) or is_lost:
                 raise SimulationError(
                     death or f"Lost contact with another rank: {error}"
                 ) from error
@@ -220,18 +222,3 @@ def _join(layout: Layout) -> None:
         rank=layout.rank,
         world_size=layout.world_size,
     )
-
-
-def _is_connection_error(error: RuntimeError) -> bool:
-    return isinstance(error, dist.DistError) or "gloo" in str(error).lower()
-
-
-@contextmanager
-def _environment(variables: dict[str, str]) -> Iterator[None]:
-    added = variables.keys() - os.environ.keys()
-    os.environ.update({name: variables[name] for name in added})
-    try:
-        yield
-    finally:
-        for name in added:
-            del os.environ[name]

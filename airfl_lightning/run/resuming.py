@@ -29,23 +29,12 @@ class Resumption:
 
     def options(self, layers: Sequence[Mapping[str, Any]]) -> Options:
         """The options to go on with, which must be those that made the checkpoint."""
-        recorded = self.checkpoint.common.get("options") if self.checkpoint else None
+        recorded = self.checkpoint.common["options"] if self.checkpoint else None
         return resumed_options(self.folder, layers, recorded)
 
     def begin(self, experiment: Experiment) -> list[dict[str, Any]]:
         """Refuse other data or code, or else tidy the folder. Returns the accepted edits."""
-        if self.checkpoint:
-            self._require_same_results(self.checkpoint, experiment)
-        edits = self._accepted_edits(self.checkpoint, experiment) if self.checkpoint else []
-        if self.checkpoint and self.checkpoint.round > experiment.settings.rounds:
-            raise InputError(
-                f"--rounds is below round {self.checkpoint.round} of {self.checkpoint.file}."
-            )
-        if self.checkpoint and self.checkpoint.round < experiment.settings.rounds:
-            self._require_same_kind_of_device(self.checkpoint, experiment)
-            self._require_callbacks_state(self.checkpoint)
-            aggregator, saved = experiment.aircomp.aggregator, self.checkpoint.aggregator_states
-            aggregator.run_state.check_saved(aggregator, saved, experiment.layout.world_size)
+        edits = self._check(self.checkpoint, experiment) if self.checkpoint else []
         self._set_aside_short_export(experiment)
         for file, cause in self._damaged.items():
             self.say(f"{cause}, so it is set aside.")
@@ -54,34 +43,39 @@ class Resumption:
             self.say("There is no checkpoint to continue from, so the run starts again at round 1.")
         return edits
 
-    def _require_same_results(self, checkpoint: Checkpoint, experiment: Experiment) -> None:
+    def _check(self, checkpoint: Checkpoint, experiment: Experiment) -> list[dict[str, Any]]:
         made_with = checkpoint.common["results_revision"]
-        missed = [words for since, words in corrections_of(experiment).items() if since > made_with]
-        if missed:
-            raise InputError(
-                f"--resume cannot continue {self.folder.path}: it was made before a correction "
-                f"that changes its numbers: {'; '.join(missed)}. Run it again in another --out."
+        if missed := [text for n, text in corrections_of(experiment).items() if n > made_with]:
+            raise self._refusal(
+                f"it was made before a correction that changes its numbers: {'; '.join(missed)}. "
+                "Run it again in another --out."
             )
+        edits = self._accepted_edits(checkpoint, experiment)
+        if checkpoint.round > experiment.settings.rounds:
+            raise InputError(f"--rounds is below round {checkpoint.round} of {checkpoint.file}.")
+        if checkpoint.round < experiment.settings.rounds and not checkpoint.common["ended_early"]:
+            self._require_exact_continuation(checkpoint, experiment)
+        return edits
 
-    def _require_callbacks_state(self, checkpoint: Checkpoint) -> None:
-        if lost := checkpoint.common["callbacks"].get("CallbackAttributes", {}).get("lost"):
-            raise InputError(
-                f"--resume cannot continue {self.folder.path}: a checkpoint cannot hold "
-                f"{', '.join(lost)} of --trainer.callbacks. Give the callback a state_dict and a "
-                "load_state_dict, and start a new run."
-            )
-
-    def _require_same_kind_of_device(self, checkpoint: Checkpoint, experiment: Experiment) -> None:
-        # Earlier releases named the device in the summary only.
-        was = checkpoint.common.get("device") or (self.folder.read_summary() or {}).get("device")
-        now = device_name(experiment.layout)
+    def _require_exact_continuation(self, checkpoint: Checkpoint, experiment: Experiment) -> None:
+        was, now = checkpoint.common["device"], device_name(experiment.layout)
         if was and (was == CPU) != (now == CPU):
             advice = "Hide the GPUs with CUDA_VISIBLE_DEVICES=" if was == CPU else "Use a GPU"
-            raise InputError(
-                f"--resume cannot continue {self.folder.path}: it ran on {was}, but "
-                f"--trainer.accelerator {experiment.trainer_settings.accelerator} now gives {now}, "
-                f"which draws other noise. {advice}, or start a new run in another --out."
+            raise self._refusal(
+                f"it ran on {was}, but --trainer.accelerator "
+                f"{experiment.trainer_settings.accelerator} now gives {now}, which draws other "
+                f"noise. {advice}, or start a new run in another --out."
             )
+        if lost := checkpoint.common["callbacks"].get("CallbackAttributes", {}).get("lost"):
+            raise self._refusal(
+                f"a checkpoint cannot hold {', '.join(lost)} of --trainer.callbacks. Give the "
+                "callback a state_dict and a load_state_dict, and start a new run."
+            )
+        aggregator, saved = experiment.aircomp.aggregator, checkpoint.aggregator_states
+        aggregator.run_state.check_saved(aggregator, saved, experiment.layout.world_size)
+
+    def _refusal(self, cause: str) -> InputError:
+        return InputError(f"--resume cannot continue {self.folder.path}: {cause}")
 
     def _accepted_edits(
         self, checkpoint: Checkpoint, experiment: Experiment
@@ -91,12 +85,11 @@ class Resumption:
         for option, part in changes.items():
             if part == "contents" or not experiment.settings.accept_edits:
                 advice = " If the edit to its code changes no result, add --accept_edits."
-                raise InputError(
-                    f"--resume cannot continue {self.folder.path}: the contents of --{option} "
-                    f"{experiment.options[option]} have changed since the run began."
-                    + (advice if part == "code" else "")
+                raise self._refusal(
+                    f"the contents of --{option} {experiment.options[option]} have changed since "
+                    f"the run began.{advice if part == 'code' else ''}"
                 )
-        edits = list(checkpoint.common.get("accepted_edits", ()))
+        edits = list(checkpoint.common["accepted_edits"])
         for option in changes:
             self.say(f"The code of --{option} was edited; summary.json records that.")
             was, now = stored[option], current[option]

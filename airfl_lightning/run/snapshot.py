@@ -50,7 +50,7 @@ class Restore(Callback):
     def on_fit_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
         checkpoint = self._checkpoint
         model, common = cast(FederatedModel, pl_module), checkpoint.common
-        nodes, saved = model.shard.nodes, checkpoint.keys()
+        nodes, saved = model.shard.nodes, list(common["tensors"])
         for name, statistic in model.replicas.statistics.items():
             checkpoint.read_into(statistic, f"buffer/{name}", nodes)
         for name, weight in model.replicas.weights.items():

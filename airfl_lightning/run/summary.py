@@ -9,7 +9,7 @@ from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
-from airfl_lightning import __version__
+from airfl_lightning.core.version import __version__
 from airfl_lightning.options import python_objects, replay_notice, with_flags
 from airfl_lightning.run.corrections import REVISION
 from airfl_lightning.run.device import device_name, kernel_notice
@@ -99,7 +99,7 @@ def closing_words(folder: RunFolder, summary: dict[str, Any], devices: int) -> s
         lines.insert(1, f"Note:   No node transmitted in {silent} of {summary['round']} rounds.")
     if summary["status"] == "finished" and summary["round"] < summary["rounds"]:
         lines.insert(1, "Note:   One of --trainer.callbacks ended the run early.")
-    if summary["status"] == "stopped" and summary.get("python_objects"):
+    if summary["status"] == "stopped" and summary["python_objects"]:
         lines.append(f"Resume: the same call, with out={str(folder.path)!r} and resume=True")
     elif summary["status"] == "stopped":
         ranks = f" --trainer.devices {devices}" if devices > 1 else ""

@@ -190,7 +190,7 @@ def _claim_folder(
 def _announce_resume(checkpoint: Checkpoint, layout: Layout, say: Say) -> None:
     say(f"Resuming after round {checkpoint.round}.")
     before = checkpoint.common["ranks"], checkpoint.common["threads"]
-    if (device := checkpoint.common.get("device")) not in (None, device_name(layout)):
+    if (device := checkpoint.common["device"]) not in (None, device_name(layout)):
         say(
             f"It was saved on {device}, and {device_name(layout)} may draw other noise, so the "
             "results will match an uninterrupted run's in distribution only."
@@ -242,7 +242,7 @@ def _fit(
 ) -> tuple[bool, list[Callback]]:
     """Train the rounds that are left. Returns whether the user's callbacks ended it, and them."""
     settings, trainer_settings = experiment.settings, experiment.trainer_settings
-    ended_early = bool(checkpoint and checkpoint.common.get("ended_early"))
+    ended_early = bool(checkpoint and checkpoint.common["ended_early"])
     if checkpoint and (ended_early or checkpoint.round == settings.rounds):
         if log:
             log_closing_test(log, checkpoint.common["closing_test"])

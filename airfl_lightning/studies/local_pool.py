@@ -13,13 +13,13 @@ import threading
 from collections.abc import Sequence
 from contextlib import suppress
 
-from airfl_lightning.studies.pool import VISIBLE_GPUS, Outcome, QueuedPool, thread_environment
+from airfl_lightning.studies.pool import VISIBLE_GPUS, Outcome, Pool, thread_environment
 
 # A worker is a run of its own, even if the sweep was started by a launcher of ranks.
 _RANK_VARIABLES = ("TORCHELASTIC_RUN_ID", "AIRFL_RANK")
 
 
-class LocalPool(QueuedPool):
+class LocalPool(Pool):
     """`size` workers, which all start importing `preload` at once. A dead one is replaced.
 
     Each sees only one of the `gpus`, if there are any: the one that has the fewest workers.

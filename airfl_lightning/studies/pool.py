@@ -30,34 +30,16 @@ class Outcome:
 class Pool(ABC):
     """Runs jobs in the order given, in processes that are kept from one job to the next."""
 
-    @abstractmethod
-    def submit(self, key: int, job: Job, first: bool = False) -> None:
-        """Queue a job, last or `first`. No other unfinished job may have this key."""
-
-    @abstractmethod
-    def wait(self, seconds: float) -> list[tuple[int, Outcome]]:
-        """The jobs that have ended, waiting at most this long for the first."""
-
-    @abstractmethod
-    def interrupt(self) -> None:
-        """Ask running jobs to save and stop, and start no more. Each still gets an outcome."""
-
-    @abstractmethod
-    def close(self) -> None:
-        """End the processes now."""
-
-
-class QueuedPool(Pool):
-    """Holds jobs back until there is room, and drops those not started when it is interrupted."""
-
     def __init__(self) -> None:
         self._waiting: deque[tuple[int, Job]] = deque()
         self._interrupted = False
 
     def submit(self, key: int, job: Job, first: bool = False) -> None:
+        """Queue a job, last or `first`. No other unfinished job may have this key."""
         self._waiting.insert(0 if first else len(self._waiting), (key, job))
 
     def wait(self, seconds: float) -> list[tuple[int, Outcome]]:
+        """The jobs that have ended, waiting at most this long for the first."""
         if self._interrupted and self._waiting:
             dropped, self._waiting = self._waiting, deque()
             return [(key, Outcome(error="It was not started.", lost=True)) for key, _ in dropped]
@@ -65,8 +47,13 @@ class QueuedPool(Pool):
         return self._collect(seconds)
 
     def interrupt(self) -> None:
+        """Ask running jobs to save and stop, and start no more. Each still gets an outcome."""
         self._interrupted = True
         self._stop_running()
+
+    @abstractmethod
+    def close(self) -> None:
+        """End the processes now."""
 
     @abstractmethod
     def _dispatch(self) -> None:

@@ -12,14 +12,14 @@ from functools import partial
 from typing import Any
 from unittest.mock import patch
 
-from airfl_lightning import __version__
 from airfl_lightning.core.errors import InputError, SimulationError
+from airfl_lightning.core.version import __version__
 from airfl_lightning.studies.local_pool import LocalPool
 from airfl_lightning.studies.pool import (
     VISIBLE_GPUS,
     Job,
     Outcome,
-    QueuedPool,
+    Pool,
     attempt,
     thread_environment,
 )
@@ -30,7 +30,7 @@ _CONNECT_SECONDS = 10
 _child: dict[str, LocalPool] = {}
 
 
-class RayPool(QueuedPool):
+class RayPool(Pool):
     """Runs each job as a Ray task. Ray keeps its workers, so each imports Lightning once.
 
     Args:

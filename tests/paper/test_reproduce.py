@@ -15,14 +15,14 @@ from airfl_lightning.paper.theorem.check import NOISY, compare, theorem_study
 from airfl_lightning.paper.theorem.quadratic import Quadratic
 from airfl_lightning.run import load_replica
 from airfl_lightning.studies.backend import Backend
-from airfl_lightning.studies.pool import Pool, attempt
+from airfl_lightning.studies.pool import attempt
 from airfl_lightning.studies.tables import read_study
 
 # Well conditioned, so that Theorem 1 breaks within a few rounds.
 PROBLEM = Quadratic(num_nodes=8, samples=30, features=10, outputs=100, mu=1.0, rho=2.0)
 
 
-class InProcess(Pool):
+class InProcess:
     """Spares each launch the seconds in which its workers import Lightning."""
 
     def __init__(self, *_):

@@ -76,6 +76,14 @@ def test_state_in_an_imported_file_stops_even_a_run_of_one_round(run, tmp_path):
         run("codec", source, rounds=1)
 
 
+@pytest.mark.slow
+def test_ranks_agree_on_state_that_only_one_of_them_keeps(run):
+    body = "context.shard.rank and KEPT.append(0); return values * (1 + len(KEPT))"
+    with pytest.raises(SimulationError, match="KEPT"):
+        run("codec", codec(body, "KEPT = []"), devices=2)
+
+
+@pytest.mark.slow
 def test_a_cache_that_forgets_the_seed_stops_the_second_run(run):
     source = codec("return values * CACHE.setdefault(0, context.seed + 1)", "CACHE = {}")
     assert run("codec", source).metrics.equals(run("codec", source).metrics)
@@ -91,6 +99,7 @@ HARMLESS = [
 ]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("source", HARMLESS)
 def test_caches_and_counters_keep_working(source, run):
     wanted = run("codec", codec("return values * 2")).metrics
@@ -133,6 +142,7 @@ class Mine(Callback):
 """
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("option", "source", "name"),
     [
@@ -163,6 +173,7 @@ def test_a_network_or_callback_that_only_keeps_a_record_runs(run):
     assert run("callbacks", CALLBACK.format("trainer.global_step")).summary["round"] == 2
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("option", "source"),
     [

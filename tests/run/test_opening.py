@@ -54,6 +54,7 @@ def test_a_folders_network_is_imported_only_on_request(someone_elses, tmp_path):
     torch.testing.assert_close(mine.state_dict(), trusted.state_dict())
 
 
+@pytest.mark.slow
 def test_reading_or_passing_over_a_folder_imports_nothing(someone_elses, small, tmp_path):
     folder = someone_elses(design="Design", channel="Channel")
     assert load_replica(folder)(torch.zeros(1, 1, 8, 8)).shape == (1, 3)

@@ -5,13 +5,13 @@ import pandas as pd
 import pytest
 
 from airfl_lightning.studies import backend
-from airfl_lightning.studies.pool import QueuedPool, attempt
+from airfl_lightning.studies.pool import Pool, attempt
 from airfl_lightning.studies.study import Study
 from airfl_lightning.studies.tables import write_tables
 from airfl_lightning.studies.trials import Checked, trials_of
 
 
-class InProcess(QueuedPool):
+class InProcess(Pool):
     def __init__(self, *_):
         super().__init__()
 
