@@ -1,3 +1,3 @@
-"""The release's number, in a file that every layer may import."""
+"""The package's version, in a module that imports nothing."""
 
 __version__ = "0.1.0"

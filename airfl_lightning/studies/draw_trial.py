@@ -6,10 +6,10 @@ from pathlib import Path
 
 import numpy as np
 
-from airfl_lightning import __version__
 from airfl_lightning.core import limits
 from airfl_lightning.core.errors import InputError, check_count
 from airfl_lightning.core.files import write_text
+from airfl_lightning.core.version import __version__
 from airfl_lightning.options import Options, build, naming_flags, resolve, to_yaml
 from airfl_lightning.options.fingerprints import fingerprints
 from airfl_lightning.options.object_checksum import object_checksums
