@@ -43,6 +43,9 @@ class Stream(IntEnum):
     SURFACE_PHASES = 27
     SUBCARRIER_ESTIMATE = 28
     TEST_SAMPLES = 40
+    COHORTS = 50
+    COMPUTE_SPEEDS = 51
+    NODE_HOLDOUT = 52
 
 
 def _sequence(seed: int, stream: Stream, address: tuple[int, ...]) -> np.random.SeedSequence:

@@ -1,8 +1,10 @@
 """One rank's training samples on its device, and the batches that its nodes take from them."""
 
-from collections.abc import Iterable, Iterator
+import copy
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from itertools import groupby
+from typing import Self
 
 import numpy as np
 import torch
@@ -18,7 +20,7 @@ class NodeBatch:
     """The batches of g consecutive nodes, n samples each. Never write to the tensors.
 
     Attributes:
-        nodes: The nodes' global indices.
+        nodes: The nodes' places in the round, which are their ids unless they were selected.
         inputs: `[g, n, ...]`, floating or else int64 ids; or a tuple or dict of such.
         targets: int64 `[g, n]` or `[g, n, positions]`, or floating `[g, n, outputs]` for
             regression and multi-label.
@@ -34,8 +36,9 @@ class Shards:
     """The shards of a block of nodes, and the whole test set.
 
     Attributes:
-        nodes: The global indices of the nodes held here.
-        sizes: Every node's number of samples, `[K]`.
+        nodes: The places in the round of the nodes that take batches here.
+        ids: Who those nodes are. The same as `nodes`, unless they were selected.
+        sizes: Every node's number of samples, by id.
         inputs: These nodes' samples, node after node, in one contiguous tensor for each part.
         targets: Their targets, in the same order.
         batch_size: Samples a node takes in a step, or None for all of its own.
@@ -60,12 +63,14 @@ class Shards:
         self.test_targets = test_targets
         self.batch_size = batch_size
         self._seed = seed
-        edges = [0, *np.cumsum(sizes[nodes.start : nodes.stop]).tolist()]
-        self._first_row = dict(enumerate(edges, nodes.start))
-        self._groups: list[tuple[range, int]] = []
-        for size, members in groupby(nodes, self._batch_length):
-            run = list(members)
-            self._groups.append((range(run[0], run[-1] + 1), size))
+        self.ids: Sequence[int] = nodes
+        self._first_row = np.cumsum(sizes) - sizes - sizes[: nodes.start].sum()
+
+    def select(self, ids: Sequence[int], nodes: range) -> Self:
+        """Some of the held nodes, in the places `nodes`. No sample is copied."""
+        selected = copy.copy(self)
+        selected.ids, selected.nodes = ids, nodes
+        return selected
 
     def batches(self, round: int, step: int) -> Iterable[NodeBatch]:
         """Every held node's batch for one local step of one round, in node order.
@@ -73,17 +78,22 @@ class Shards:
         A mini-batch is drawn without replacement, and depends on (seed, round, step, node) alone.
         A node with no more than `batch_size` samples uses them all.
         """
-        return [self._batch(nodes, size, round, step) for nodes, size in self._groups]
+        batches, first = [], self.nodes.start
+        for size, members in groupby(self.ids, self._batch_length):
+            ids = list(members)
+            batches.append(self._batch(range(first, first + len(ids)), ids, size, round, step))
+            first += len(ids)
+        return batches
 
     def _batch_length(self, node: int) -> int:
         size = int(self.sizes[node])
         return size if self.batch_size is None else min(size, self.batch_size)
 
-    def _batch(self, nodes: range, size: int, round: int, step: int) -> NodeBatch:
-        start, stop = self._first_row[nodes.start], self._first_row[nodes.stop]
-        rows = None
-        if stop - start != len(nodes) * size:
-            drawn = np.concatenate(list(self._draw(nodes, size, round, step)))
+    def _batch(self, nodes: range, ids: list[int], size: int, round: int, step: int) -> NodeBatch:
+        start, rows = int(self._first_row[ids[0]]), None
+        stop = start + len(ids) * size
+        if ids != list(range(ids[0], ids[0] + len(ids))) or (self.sizes[ids] != size).any():
+            drawn = np.concatenate(list(self._draw(ids, size, round, step)))
             rows = torch.from_numpy(drawn).to(self.targets.device)
 
         def take(samples: Tensor) -> Tensor:
@@ -92,8 +102,10 @@ class Shards:
 
         return NodeBatch(nodes, each(take, self.inputs), take(self.targets))
 
-    def _draw(self, nodes: range, size: int, round: int, step: int) -> Iterator[NDArray[np.int64]]:
-        for node in nodes:
+    def _draw(
+        self, ids: list[int], size: int, round: int, step: int
+    ) -> Iterator[NDArray[np.int64]]:
+        for node in ids:
             if self.sizes[node] == size:
                 # In stored order, as when this node's group on another rank is a plain view.
                 yield self._first_row[node] + np.arange(size)
