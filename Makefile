@@ -23,6 +23,7 @@ lint: .venv/.installed-dev
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+	$(BIN)/python .ci/no_circles.py
 
 .venv/.installed: pyproject.toml
 	$(PYTHON) -m venv .venv
