@@ -138,11 +138,13 @@ class Calls:
         scheme, root, key = self._scheme, self._root, Key(role, exchange=self._exchange)
         link = root.memory.member(key, getattr(scheme, role))
         truth = None if self._exchange else self.truth
+        is_encoded = role == "uplink" and bool(self.codecs) and not self._exchange
         context = root.open(
             key,
             link,
             relayed=scheme.downlink.relays,
             coded=bool(self.codecs) or (role == "downlink" and scheme.server is not None),
+            bound=scheme.codecs[-1].bound if is_encoded else None,
             _oracle=Oracle(root._oracle.bands, truth),
         )
         if root.has_air:

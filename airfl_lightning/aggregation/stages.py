@@ -69,6 +69,8 @@ class Codec(Stage, ABC):
 
     #: Whether the downlink carries the encoded sum, which each node then decodes for itself.
     decoded_by_nodes: ClassVar[bool] = False
+    #: A magnitude that no encoded entry passes, if there is one. The uplink need then not ask.
+    bound: float | None = None
 
     @abstractmethod
     def encode(self, values: Tensor, context: Context) -> Tensor:

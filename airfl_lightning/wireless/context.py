@@ -67,6 +67,7 @@ class Context:
         relayed: Whether the downlink takes the antennas' signals.
         coded: Whether a codec or server made a link's vector, so that its zeros and repeated
             magnitudes are by design and a digital link may count on them.
+        bound: For an uplink, a magnitude that all know no entry to pass, if its codec gives one.
     """
 
     round: int = 1
@@ -83,6 +84,7 @@ class Context:
     key: Key = field(default=Key("stage"))
     relayed: bool = False
     coded: bool = False
+    bound: float | None = None
 
     # The rest is for the code that runs stages.
     kind: str = ""

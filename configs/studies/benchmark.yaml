@@ -21,8 +21,14 @@ variants:
   projection: {codec: projection}
   Compressed: {aggregator: Compressed}
   sign: {codec: sign, tune: {model.lr: &sign_rates [0.0003, 0.001, 0.003, 0.01]}}
-  OneBit: {aggregator: OneBit, tune: {model.lr: *sign_rates}}
-  EnergyVote: {aggregator: EnergyVote, tune: {model.lr: *sign_rates}}
+  OneBit: {aggregator: OneBit, tune: {model.lr: *sign_rates, aggregator.threshold: [null, 0.1, 0.5]}}
+  EnergyVote:
+    aggregator: EnergyVote
+    tune:
+      model.lr: *sign_rates
+      aggregator.invert_path_loss: [false, true]
+      aggregator.absent_below: [0, 0.05]
+      aggregator.full_vote_at: [0, 1]
   Private: {aggregator: Private, model.clip_norm: 1, skip: broadband cell}  # It needs a flat link.
   resync: {resync_every: 10}
   Digital: {aggregator: Digital}

@@ -29,7 +29,8 @@ def test_every_built_in_scheme_takes_part():
     chosen = {
         options.get(part) for options in variants for part in ("aggregator", "design", "codec")
     }
-    defaults, within_others = {"AirComp", "UniformForcing"}, {"CarryOver", "MatchedSum", "amp"}
+    defaults = {"AirComp", "UniformForcing"}
+    within_others = {"CarryOver", "MatchedSum", "amp", "ballot"}
     assert {*AGGREGATORS, *DESIGNS, *CODECS} - chosen == defaults | within_others
 
 
@@ -38,6 +39,19 @@ def test_the_smaller_studies_give_the_benchmarks_own_figures():
     whole = candidates("benchmark")
     for scheme in candidates("headline") + candidates("designs"):
         assert scheme in whole
+
+
+@pytest.mark.slow
+@pytest.mark.usefixtures("in_process")
+def test_the_votes_tune_their_own_options(tiny_npz, tmp_path):
+    variants = yaml.safe_load(BENCHMARK.read_text())["variants"]
+    votes = {name: variants[name] for name in ("OneBit", "EnergyVote")}
+    for variant in votes.values():
+        variant["tune"]["model.lr"] = [0.003]
+    options = {"tuning": {"seeds": 1}, "seeds": 1, "dataset": tiny_npz, "rounds": 1}
+    result = airfl.sweep(out=tmp_path, variants=votes, quiet=True, **options)
+    assert not result.failed
+    assert {"aggregator.threshold", "aggregator.full_vote_at"} <= set(result.results)
 
 
 @pytest.mark.slow

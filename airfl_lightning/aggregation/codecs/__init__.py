@@ -1,5 +1,6 @@
 """The choices of `codec`."""
 
+from airfl_lightning.aggregation.codecs.ballot import Ballot
 from airfl_lightning.aggregation.codecs.message_passing import MessagePassing
 from airfl_lightning.aggregation.codecs.projection import Projection
 from airfl_lightning.aggregation.codecs.random_k import RandomK
@@ -11,6 +12,7 @@ CODECS: dict[str, type[Codec]] = {
     "topk": TopK,
     "randk": RandomK,
     "sign": Sign,
+    "ballot": Ballot,
     "projection": Projection,
     "amp": MessagePassing,
 }

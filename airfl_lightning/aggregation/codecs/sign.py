@@ -17,6 +17,7 @@ class Sign(Codec):
 
     def __init__(self, memory: bool = False) -> None:
         self.memory = memory
+        self.bound = None if memory else 1.0
 
     def encode(self, values: Tensor, context: Context) -> Tensor:
         if not self.memory:

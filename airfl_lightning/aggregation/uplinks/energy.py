@@ -5,6 +5,7 @@ import torch
 from torch import Tensor
 
 from airfl_lightning.aggregation.stages import MultipleAccess
+from airfl_lightning.core.errors import check_number
 from airfl_lightning.core.tensors import column_chunks
 from airfl_lightning.wireless.context import Context
 
@@ -14,25 +15,27 @@ class EnergyUplink(MultipleAccess):
 
     A node sends on the one that has its entry's sign, with a random phase, and with an energy in
     proportion to its weight and the entry's magnitude. A node counts for as much as its channel
-    is strong. The largest magnitude and the mean path gains only set the result's scale, so a
-    vote on signs needs neither.
+    is strong. The nodes report their largest magnitude, unless their codec bounds it, as that of a
+    vote does. The server's mean path gains only set the result's scale.
 
     Args:
-        invert_path_loss: Nodes know their mean path gain, and near ones lower their power by it.
+        invert_path_loss: Power control: nodes know their mean path gain, and near ones lower their
+            power by it. A number between 0 and 1 makes up for that share of it, in decibels.
     """
 
     in_place = True
 
-    def __init__(self, invert_path_loss: bool = False) -> None:
+    def __init__(self, invert_path_loss: bool | float = False) -> None:
+        if not isinstance(invert_path_loss, bool):
+            check_number("invert_path_loss", invert_path_loss, at_least=0, at_most=1)
         self.invert_path_loss = invert_path_loss
 
     def send(self, values: Tensor, context: Context) -> Tensor:
         link, shard = context.link, context.shard
         path_gain, antennas = link.uplink_path_gain, link.num_antennas
-        wanted = context.weights * link.available / (path_gain if self.invert_path_loss else 1)
+        wanted = context.weights * link.available / path_gain ** float(self.invert_path_loss)
         energy = 2 * wanted / ((wanted / link.budget.node_power).max() or 1)
-        peaks = context.air.report(torch.maximum(values.amax(1), -values.amin(1)), round_up=True)
-        peak = float(context.air.announce(peaks.max(), round_up=True)) or 1
+        peak = context.bound or agree_on_peak(values, context)
         gain = values.new_tensor(np.sqrt(energy / peak)[shard.rows, None])
 
         difference = values.new_empty(values.shape[1], dtype=torch.float64)
@@ -46,3 +49,9 @@ class EnergyUplink(MultipleAccess):
             difference[columns] = energies[0] - energies[1]
         expected = antennas * float(energy @ path_gain)
         return difference * (peak / expected if expected else 0)
+
+
+def agree_on_peak(values: Tensor, context: Context) -> float:
+    """The largest magnitude at any node, from a report by each and one announcement."""
+    peaks = context.air.report(torch.maximum(values.amax(1), -values.amin(1)), round_up=True)
+    return float(context.air.announce(peaks.max(), round_up=True)) or 1

@@ -9,7 +9,8 @@ from airfl_lightning.wireless.transceivers import Real, Transceivers
 class PowerControl(Design):
     """Minimises the uplink MSE on the max-min beam, taking the nodes' symbols as independent.
 
-    Weak nodes send at full power and arrive too small; the others invert their channels.
+    Weak nodes send at full power and arrive too small; the others invert their channels. This is
+    only the static case of Cao, Zhu, Xu and Huang: no power is saved up for a later round.
     """
 
     def design(self, problem: DesignProblem) -> Transceivers:
