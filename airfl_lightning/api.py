@@ -77,8 +77,10 @@ def load(source: Any) -> RunResult | StudyTables:
     folder = folder_of(source)
     if not is_run(folder):
         return read_study(folder)
-    read_metrics(RunFolder(folder))
-    return RunResult(folder, RunFolder(folder).read_summary() or {})
+    summary = RunFolder(folder).read_summary() or {}
+    if summary.get("status") != "finished" or summary["round"]:  # A budget may allow no round.
+        read_metrics(RunFolder(folder))
+    return RunResult(folder, summary)
 
 
 def table(
@@ -94,6 +96,8 @@ def table(
 ) -> "pd.DataFrame | str":
     """Compare a study's schemes: a DataFrame with a row for each, or text in a `format`.
 
+    The DataFrame's `attrs["notes"]` are the notes that hold for all of its columns.
+
     Args:
         source: A folder, or what `train`, `sweep` or `load` returned.
         metrics: Logged columns, as in `loss` or `mean:senders`. By default accuracy, or else loss.
@@ -105,6 +109,7 @@ def table(
         across: A swept option. The text then has only the means, with a column for each value.
     """
     from airfl_lightning.studies.comparison import compare, render
+    from airfl_lightning.studies.comparison.cells import general_notes
 
     if across is not None and format is None:
         raise InputError("`across` needs a `format`. The DataFrame has a row for each scheme.")
@@ -112,6 +117,7 @@ def table(
     found = compare(
         tables, metrics, target=target, baseline=baseline, lines=lines, rename=rename, across=across
     )
+    found.frame.attrs["notes"] = general_notes(found)
     return found.frame if format is None else render(found, format)
 
 
@@ -125,6 +131,12 @@ def plot(
     rename: Mapping[str, str] | None = None,
     out: str | Path | None = None,
     trust_code: bool = False,
+    xlabel: str | None = None,
+    ylabel: str | None = None,
+    xlim: Sequence[float | None] | None = None,
+    ylim: Sequence[float | None] | None = None,
+    percent: bool = False,
+    bands: bool = True,
 ) -> "Figure | dict[str, Figure]":
     """Draw one matplotlib figure of `y` against `x`, or without them the usual set, by name.
 
@@ -137,8 +149,15 @@ def plot(
         rename: New text for a variant, a value or a whole name.
         out: A folder for each figure's PDF, PNG and CSV. By default nothing is written.
         trust_code: Run a user's channel class that the folder names, to draw the placement.
+        xlabel: Text for the horizontal axis of one figure; `ylabel` likewise.
+        xlim: That axis's lower and upper limit, either of which may be None; `ylim` likewise.
+        percent: Show accuracy, and other fractions, in percent.
+        bands: Whether to draw the bands and error bars.
     """
-    gallery = draw(folder_of(source), out, x, y, along, lines, rename, trust_code)
+    from airfl_lightning.studies.figures.look import Look
+
+    look = Look(xlabel, ylabel, xlim, ylim, percent, bands)
+    gallery = draw(folder_of(source), out, x, y, along, lines, rename, trust_code, look)
     if gallery.remarks:
         print(*gallery.remarks, sep="\n")
     return gallery.figures if x is None and y is None else gallery.figures[gallery.names[0]]

@@ -18,6 +18,7 @@ from airfl_lightning.core.sharding import NodeShard
 from airfl_lightning.core.tensors import mean_square_distance, require_finite, to_numpy
 from airfl_lightning.wireless import ChannelModel, Design, Radio, Solver
 from airfl_lightning.wireless.context import Context, Layout
+from airfl_lightning.wireless.ledger import COSTS
 from airfl_lightning.wireless.memory import Key
 from airfl_lightning.wireless.oracle import Oracle
 
@@ -29,6 +30,8 @@ class Aggregator(ABC):
     shardable: ClassVar[bool] = False
     #: Options of its parts that it has no use for, which the command line then refuses.
     unused_options: ClassVar[tuple[str, ...]] = ()
+    #: The metrics that a run adds up as `total_` columns, if `aggregate` reports them.
+    totalled: ClassVar[tuple[str, ...]] = COSTS
 
     @abstractmethod
     def aggregate(self, gradients: LocalGradients) -> Aggregate:

@@ -8,6 +8,7 @@ A round is one optimizer step:
 4. `on_train_batch_end` resynchronises the nodes if that is due, and logs the round.
 """
 
+from collections.abc import Callable, Mapping
 from typing import Any
 
 from numpy.typing import ArrayLike
@@ -60,7 +61,9 @@ class AirCompCallback(Callback):
         self.num_nodes = num_nodes
         self.node_weights = node_weights
         self.resync_every = resync_every
-        self._totals = {"channel_uses": 0.0, "energy": 0.0}
+        #: Sees a round's metrics before they are logged, and may raise to prevent that.
+        self.approve: Callable[[Mapping[str, float]], None] | None = None
+        self._totals = dict.fromkeys(Aggregator.totalled, 0.0)
         self._server: ServerReplica | None = None
         self._checkpoint: dict[str, Any] | None = None
         self._report: tuple[dict[str, float], dict[str, Any]] | None = None
@@ -86,7 +89,7 @@ class AirCompCallback(Callback):
         needs_server = self.resync_every is not None or self._measures_tracking
         self.aggregator.run_state.needs_server_estimate = needs_server
         if trainer.global_step == 0:
-            self._totals = dict.fromkeys(self._totals, 0.0)
+            self._totals = dict.fromkeys(Aggregator.totalled, 0.0)
         if needs_server and (self._server is None or trainer.global_step == 0):
             self._server = ServerReplica(trainer.optimizers[0])
         saved, self._checkpoint = self._checkpoint, None
@@ -136,7 +139,10 @@ class AirCompCallback(Callback):
                 self._shard.gather(self._server.errors())
             )
             metrics["tracking_error"] = float(errors.mean())
-        publish(trainer, round, metrics | self._add_up_costs(metrics), per_node)
+        metrics = metrics | self._add_up_costs(metrics)
+        if self.approve:
+            self.approve(metrics)
+        publish(trainer, round, metrics, per_node)
 
     def state_dict(self) -> dict[str, Any]:
         """`ranks` lists the aggregator's state on each rank; here, on this one alone."""
@@ -151,7 +157,7 @@ class AirCompCallback(Callback):
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         """The rest waits for `on_train_start`, when the optimizer and the device are known."""
-        self._totals = dict(state_dict["totals"])
+        self._totals = dict(state_dict["totals"])  # A total without a past is never begun.
         self._server, self._checkpoint = None, state_dict
 
     def _add_up_costs(self, metrics: dict[str, float]) -> dict[str, float]:

@@ -18,7 +18,7 @@ from airfl_lightning.learning.plan import plan_execution
 from airfl_lightning.learning.preparation import prepare
 from airfl_lightning.learning.recipe import Recipe
 from airfl_lightning.learning.replicas import Replicas
-from airfl_lightning.learning.reporting import publish
+from airfl_lightning.learning.reporting import offer, publish
 from airfl_lightning.learning.trials import Trial
 
 
@@ -52,6 +52,7 @@ class FederatedModel(LightningModule):
         # It holds the network until there are replicas.
         self._trial: Trial | None = trial
         self._gradients: State = {}
+        self._figures: dict[str, float] = {}
 
     def configure_model(self) -> None:
         """Make this rank's replicas only, now that the ranks, device and precision are known."""
@@ -101,7 +102,8 @@ class FederatedModel(LightningModule):
         if self.recipe.clip_norm is not None:
             clip_per_node_(self._gradients, self.recipe.clip_norm)
         local_loss = np.dot(self.node_weights, to_numpy(self.shard.gather(losses)))
-        publish(self.trainer, round, {"local_loss": float(local_loss), "lr": lr})
+        self._figures = {"local_loss": float(local_loss), "lr": lr}
+        offer(self.trainer, self._figures)
         return losses.sum()
 
     def backward(self, loss: Tensor, *args: Any, **kwargs: Any) -> None:
@@ -112,6 +114,8 @@ class FederatedModel(LightningModule):
 
     def on_train_batch_end(self, *_: Any, **__: Any) -> None:
         """Free the gradients, so that testing and the next round reuse their memory."""
+        # Logged only now, since a budget may take the round back until its cost is known.
+        publish(self.trainer, self.global_step, self._figures)
         self.zero_grad()
         self._set_next_rate()
 

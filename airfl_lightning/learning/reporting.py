@@ -21,9 +21,7 @@ def publish(
     per_node: Mapping[str, Real] | None = None,
 ) -> None:
     """Log figures under step `round`, and offer them to callbacks such as `EarlyStopping`."""
-    trainer.callback_metrics.update(
-        {name: torch.tensor(value, dtype=torch.float64) for name, value in metrics.items()}
-    )
+    offer(trainer, metrics)
     for logger in trainer.loggers if trainer.is_global_zero else ():
         if is_lightning(logger, "TensorBoardLogger"):
             logger.log_metrics({scalar_tag(name): v for name, v in metrics.items()}, round)
@@ -33,6 +31,13 @@ def publish(
             logger.log_round(metrics, per_node or {})
         else:
             logger.log_metrics(dict(metrics), round)
+
+
+def offer(trainer: Trainer, metrics: Mapping[str, float]) -> None:
+    """Show figures to callbacks, without logging them."""
+    trainer.callback_metrics.update(
+        {name: torch.tensor(value, dtype=torch.float64) for name, value in metrics.items()}
+    )
 
 
 def scalar_tag(name: str) -> str:

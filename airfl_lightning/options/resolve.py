@@ -10,6 +10,7 @@ from airfl_lightning.core.imports import absolute_path, anchored
 from airfl_lightning.core.memory import ran_out_of_memory
 from airfl_lightning.core.seeding import seeded_globals
 from airfl_lightning.options.alternatives import choose_alternatives
+from airfl_lightning.options.budgets import BUDGETS
 from airfl_lightning.options.config_file import FileOptions
 from airfl_lightning.options.naming import naming_flags
 from airfl_lightning.options.python_object import NAMING_CODE, loaded, objects_in
@@ -80,7 +81,8 @@ def resolve(*layers: Mapping[str, Any], prefixes: Collection[str] = PREFIXES) ->
     for name, needed in unmet_needs(options).items():  # Any that stay, their classes refuse.
         if layer_of.get(name, 0) < layer_of.get(needed, 0) or is_excused(name, options[name]):
             options[name] = None
-    return options
+    # Like a stage, a budget is among a run's options only if it is given.
+    return {n: value for n, value in options.items() if value is not None or n not in BUDGETS}
 
 
 def with_defaults(saved: Options, wanted: Options) -> Options:
@@ -191,7 +193,11 @@ def _resolve_section(prefix: str, mine: Options, given: Options) -> Options:
 
 
 def _stored(name: str, argument: Argument, value: Any) -> Any:
-    if owner(name) in ("", "trainer") and name not in NAMING_CODE and any(objects_in(value)):
+    if (
+        owner(name) in ("", "until", "trainer")
+        and name not in NAMING_CODE
+        and any(objects_in(value))
+    ):
         raise InputError(f"--{name} takes no object, such as {value}.")
     converted = argument.convert(name, value)
     if name in ("model.loss", "model.penalty", "channel.phases") and type(converted) is str:

@@ -36,6 +36,7 @@ class Plugin:
 #: Options that always have the same owner.
 SECTIONS = {
     "": "options.settings.RunSettings",
+    "until": "options.budgets.Until",
     "data": "data.FederatedData",
     "model": "learning.Recipe",
     "radio": "wireless.Radio",
@@ -59,7 +60,7 @@ PLUGINS = {
 STAGES = ("codec", "uplink", "server", "downlink")
 #: In the order of the help and of saved configs.
 PREFIXES = (
-    *("", "data", "data.partition", "model", "model.network"),
+    *("", "until", "data", "data.partition", "model", "model.network"),
     *("aggregator", *STAGES, "radio", "channel", "design", "solver", "trainer"),
 )
 #: An aggregator uses each of these only if its constructor has an argument of that name.

@@ -30,6 +30,14 @@ _CHARTS: dict[str, dict[str, tuple[str, ...]]] = {
     },
     "Training": {"loss": ("loss", "local_loss"), "replica drift": ("drift",)},
     "Radio": {"power (W)": ("node_power_mean_w", "node_power_max_w", "server_power_w")},
+    "Spent so far": {
+        "airtime (channel uses)": tuple(
+            f"total_{part}channel_uses" for part in ("", "uplink_", "downlink_", "overhead_")
+        ),
+        "energy (W x channel uses)": tuple(
+            f"total_{part}energy" for part in ("", "uplink_", "downlink_")
+        ),
+    },
 }
 
 
@@ -40,7 +48,7 @@ class EventFile:
         file.touch()
         self._file = file.open("r+b")
         self._records = RecordWriter(self._file)
-        self._erase_from(length)
+        self.erase_from(length)
 
     def begin(self, options: Mapping[str, Any]) -> None:
         """Write the layout and the hyperparameters."""
@@ -66,6 +74,11 @@ class EventFile:
         ]
         self._write(step=round, summary=Summary(value=values))
 
+    @property
+    def length(self) -> int:
+        """The bytes written so far."""
+        return self._file.tell()
+
     def sync(self) -> int:
         """Put everything on the disk, and return the length."""
         os.fsync(self._file.fileno())
@@ -74,7 +87,7 @@ class EventFile:
     def close(self) -> None:
         self._file.close()
 
-    def _erase_from(self, start: int) -> None:
+    def erase_from(self, start: int) -> None:
         """Blank whole records in place: an open TensorBoard reads on from the byte it reached."""
         end = self._file.seek(0, os.SEEK_END)
         self._file.seek(start)

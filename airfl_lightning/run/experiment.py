@@ -75,6 +75,8 @@ def _built(options: Options) -> list[Any]:
 def _assemble(options: Options, settings: RunSettings) -> Experiment:
     trainer_settings: TrainerSettings = build(options, "trainer")
     user_objects(trainer_settings)
+    if build(options, "until").seconds and options.get("radio.bandwidth_hz", ...) is None:
+        raise InputError("--until.seconds needs --radio.bandwidth_hz, to time a channel use.")
     layout = choose_layout(trainer_settings)
     recipe = build(options, "model")
     data: FederatedData = build(options, "data", partition=build(options, "data.partition"))

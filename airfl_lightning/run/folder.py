@@ -24,6 +24,7 @@ from airfl_lightning.options import (
     resolve,
     with_defaults,
 )
+from airfl_lightning.options.budgets import BUDGETS, lowered_budgets
 from airfl_lightning.options.python_object import as_text
 from airfl_lightning.options.sections import owner, target
 from airfl_lightning.options.signatures import signature
@@ -37,6 +38,8 @@ FREE_ON_RESUME = {
     *("trainer.enable_progress_bar", "trainer.enable_model_summary", "trainer.profiler"),
     *("trainer.detect_anomaly", "trainer.logger", "accept_edits"),
 }
+#: Options that only say where a run ends, so that raising them extends it.
+EXTENDABLE = {"rounds", *BUDGETS}
 # These describe one launch, so a resumed run does not inherit them.
 _PER_LAUNCH = {"trainer.devices", "trainer.num_nodes"}
 
@@ -163,8 +166,9 @@ def resumed_options(
         before = resolve(saved, free)
         options = _with_saved_dataset(resolve(saved, *layers), before)
     recorded = recorded or before
-    if changes := departures(recorded, options):
-        _refuse(folder, changes, edited=bool(departures(recorded, before)))
+    # Any budget will do that the run has not passed yet, which its checkpoint tells.
+    if changes := departures(recorded, _without_budgets(options)):
+        _refuse(folder, changes, edited=bool(departures(recorded, _without_budgets(before))))
     return options
 
 
@@ -190,17 +194,26 @@ def departures(recorded: Options, wanted: Options) -> list[str]:
 
 def conflicts(saved: Options, wanted: Options) -> list[str]:
     """The differences that would make a continued run unlike an uninterrupted one."""
-    return [
-        f"--{name} was {saved[name]}, not {wanted[name]}"
-        for name in saved
-        if name in wanted
-        and name not in FREE_ON_RESUME
-        and (wanted[name] < saved[name] if name == "rounds" else wanted[name] != saved[name])
-    ] + [
-        f"--{name} was not set"
-        for name in wanted.keys() - saved.keys() - FREE_ON_RESUME
-        if saved.get(name.rpartition(".")[0], ...) == wanted.get(name.rpartition(".")[0])
-    ]
+    lowered, wanted = lowered_budgets(saved, wanted), _without_budgets(wanted)
+    return (
+        lowered
+        + [
+            f"--{name} was {saved[name]}, not {wanted[name]}"
+            for name in saved
+            if name in wanted
+            and name not in FREE_ON_RESUME
+            and (wanted[name] < saved[name] if name == "rounds" else wanted[name] != saved[name])
+        ]
+        + [
+            f"--{name} was not set"
+            for name in wanted.keys() - saved.keys() - FREE_ON_RESUME
+            if saved.get(name.rpartition(".")[0], ...) == wanted.get(name.rpartition(".")[0])
+        ]
+    )
+
+
+def _without_budgets(options: Options) -> Options:
+    return {name: value for name, value in options.items() if name not in BUDGETS}
 
 
 def _refuse(folder: RunFolder, changes: list[str], edited: bool = False) -> None:

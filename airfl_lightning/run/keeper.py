@@ -9,13 +9,14 @@ from pytorch_lightning import LightningModule, Trainer
 from pytorch_lightning.callbacks import Checkpoint, Timer
 
 from airfl_lightning.learning import ReplicaTester
+from airfl_lightning.run.budget import BudgetGuard
 from airfl_lightning.run.checkpoint_files import save_checkpoint
 from airfl_lightning.run.corrections import REVISION
 from airfl_lightning.run.device import device_name
 from airfl_lightning.run.experiment import Experiment
 from airfl_lightning.run.folder import RunFolder, stored_options
 from airfl_lightning.run.run_log import RunLog
-from airfl_lightning.run.snapshot import node_tensors, shared_state
+from airfl_lightning.run.snapshot import Snapshot, node_tensors
 from airfl_lightning.run.state_guard import StateGuard
 from airfl_lightning.run.stopping import StopRequest
 
@@ -37,6 +38,7 @@ class RoundKeeper(Checkpoint):
         tester: ReplicaTester,
         stop: StopRequest,
         guard: StateGuard,
+        budget: BudgetGuard,
     ) -> None:
         self._experiment = experiment
         self._folder = folder
@@ -44,6 +46,7 @@ class RoundKeeper(Checkpoint):
         self._tester = tester
         self._stop = stop
         self._guard = guard
+        self._budget = budget
         self.ended_early = False
         self._saved_round = 0
         self._state_bytes = 0
@@ -56,7 +59,7 @@ class RoundKeeper(Checkpoint):
         self._saved_round = trainer.global_step
         if self._log and trainer.global_step == 0:
             self._log.end_round(0)
-        self._check_memory()
+        self._check_memory(trainer)
 
     def on_train_epoch_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
         settings, round = self._experiment.settings, trainer.global_step
@@ -76,14 +79,17 @@ class RoundKeeper(Checkpoint):
         if any(overdues) or (every and round % every == 0):
             self._save(trainer)
         if round < settings.rounds:
-            self._check_memory()
+            self._check_memory(trainer)
 
     def on_train_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        if trainer.global_step > self._saved_round:
+        if trainer.global_step > self._saved_round or self._budget.passed:
             self._save(trainer)
 
-    def _check_memory(self) -> None:
-        if (held := self._experiment.aircomp.aggregator.run_state.nbytes) > self._state_bytes:
+    def _check_memory(self, trainer: Trainer) -> None:
+        held = self._experiment.aircomp.aggregator.run_state.nbytes
+        if self._budget.limits:  # Each round starts from a copy.
+            held += held + sum(tensor.nbytes for tensor in node_tensors(trainer).values())
+        if held > self._state_bytes:
             self._state_bytes = held
             self._experiment.check_memory(held)
 
@@ -92,15 +98,17 @@ class RoundKeeper(Checkpoint):
         # A last full test off the schedule is kept apart, so that an extended run's logs are
         # those of a run that never ended here.
         closing = None
-        is_last = self.ended_early or round == experiment.settings.rounds
+        is_last = self.ended_early or self._budget.passed or round == experiment.settings.rounds
         if is_last and not self._tester.has_tested_in_full(trainer):
             metrics, per_node = self._tester.measure(trainer)
             closing = {"metrics": metrics, "per_node": {k: v.tolist() for k, v in per_node.items()}}
 
+        state = self._budget.last_affordable or Snapshot.of(trainer, experiment.aircomp.aggregator)
+
         def common() -> dict[str, Any]:
             assert self._log is not None
             data = experiment.data.describe()
-            return shared_state(trainer) | {
+            return state.shared | {
                 "num_nodes": experiment.model.num_nodes,
                 "input_shape": list(data.input_shape),
                 "num_outputs": int(data.num_outputs),
@@ -115,12 +123,9 @@ class RoundKeeper(Checkpoint):
                 "ended_early": self.ended_early,
             }
 
-        shard = experiment.model.shard
-        aggregator = experiment.aircomp.aggregator
-        state = aggregator.run_state.save(aggregator, shard)
-        save_checkpoint(
-            self._folder.checkpoints, round, shard, node_tensors(trainer), common, state
-        )
+        if round:  # A run that could afford no round has nothing to continue from.
+            folder, shard = self._folder.checkpoints, experiment.model.shard
+            save_checkpoint(folder, round, shard, state.tensors, common, state.aggregator)
         self._saved_round, self._saved_at = round, time.monotonic()
         if self._log:
             log_closing_test(self._log, closing)

@@ -8,6 +8,7 @@ from typing import Any
 from airfl_lightning.core.errors import InputError
 from airfl_lightning.options import Options
 from airfl_lightning.options.fingerprints import changed
+from airfl_lightning.run.budget import spent_budgets
 from airfl_lightning.run.checkpoint_files import Checkpoint, newest_checkpoint
 from airfl_lightning.run.corrections import corrections_of
 from airfl_lightning.run.device import CPU, device_name
@@ -53,6 +54,8 @@ class Resumption:
         edits = self._accepted_edits(checkpoint, experiment)
         if checkpoint.round > experiment.settings.rounds:
             raise InputError(f"--rounds is below round {checkpoint.round} of {checkpoint.file}.")
+        if causes := spent_budgets(experiment.options, checkpoint.common["log"]):
+            raise self._refusal(f"{'; '.join(causes)}. Start a new run in another --out.")
         if checkpoint.round < experiment.settings.rounds and not checkpoint.common["ended_early"]:
             self._require_exact_continuation(checkpoint, experiment)
         return edits

@@ -10,7 +10,7 @@ from airfl_lightning.core.arrays import Real
 from airfl_lightning.core.files import WriteError
 from airfl_lightning.options import Options
 from airfl_lightning.run.event_file import EventFile
-from airfl_lightning.run.folder import RunFolder
+from airfl_lightning.run.folder import EXTENDABLE, RunFolder
 from airfl_lightning.run.metrics_table import MetricsTable
 
 
@@ -22,6 +22,7 @@ class RunLog(Logger):
         self._folder = folder
         self._metrics: dict[str, float] = {}
         self._per_node: dict[str, Real] = {}
+        self._round_began_at = 0
         self.table = MetricsTable(folder.metrics, state["metrics_csv"] if state else "")
         length = state["event_bytes"] if state else 0
         with self._writing():
@@ -29,8 +30,8 @@ class RunLog(Logger):
                 length = 0
             self._events = EventFile(folder.events, length)
             if length == 0:
-                # Without --rounds, which an extension would make untrue.
-                self._events.begin({k: v for k, v in options.items() if k != "rounds"})
+                # Without --rounds and the budgets, which an extension would make untrue.
+                self._events.begin({k: v for k, v in options.items() if k not in EXTENDABLE})
                 for row in self.table.rows:  # Only if the event file was lost.
                     figures = {name: value for name, value in row.items() if name != "round"}
                     self._events.add(int(row["round"]), figures, {})
@@ -51,6 +52,16 @@ class RunLog(Logger):
         """Collect figures of the round in progress."""
         self._metrics |= {name: float(value) for name, value in metrics.items()}
         self._per_node |= per_node
+
+    def begin_round(self) -> None:
+        """Note the point that `discard_round` goes back to."""
+        self._round_began_at = self._events.length
+
+    def discard_round(self) -> None:
+        """Forget the round in progress, with what users' callbacks have logged in it."""
+        self._metrics, self._per_node = {}, {}
+        with self._writing():
+            self._events.erase_from(self._round_began_at)
 
     def end_round(self, round: int) -> None:
         """Write what has been collected."""

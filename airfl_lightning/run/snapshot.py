@@ -1,13 +1,16 @@
 """What a checkpoint holds of a running Trainer, and putting it back."""
 
 import io
-from typing import Any, cast
+from copy import deepcopy
+from dataclasses import dataclass, replace
+from typing import Any, Self, cast
 
 import torch
 from pytorch_lightning import Callback, LightningModule, Trainer
 from pytorch_lightning.callbacks import Timer
 from torch import Tensor
 
+from airfl_lightning.aggregation import Aggregator
 from airfl_lightning.core.errors import SimulationError
 from airfl_lightning.learning import AirCompCallback, FederatedModel
 from airfl_lightning.run.checkpoint_files import Checkpoint
@@ -39,6 +42,47 @@ def shared_state(trainer: Trainer) -> dict[str, Any]:
             if (state := callback.state_dict())
         },
     }
+
+
+@dataclass(frozen=True)
+class Snapshot:
+    """One rank's state between two rounds. Until it is `copied`, it shares the run's memory."""
+
+    round: int
+    tensors: dict[str, Tensor]
+    shared: dict[str, Any]
+    aggregator: dict[str, Any]
+    offered: dict[str, Tensor]
+
+    @classmethod
+    def of(cls, trainer: Trainer, aggregator: Aggregator) -> Self:
+        """The present state."""
+        shard = cast(FederatedModel, trainer.lightning_module).shard
+        own, offered = aggregator.run_state.save(aggregator, shard), dict(trainer.callback_metrics)
+        return cls(trainer.global_step, node_tensors(trainer), shared_state(trainer), own, offered)
+
+    def copied(self) -> Self:
+        """One that later rounds leave as it is. No round changes the frozen parameters."""
+        changing = {key: part for key, part in self.shared.items() if key != "frozen"}
+        return replace(
+            self,
+            tensors={key: tensor.clone() for key, tensor in self.tensors.items()},
+            shared=self.shared | deepcopy(changing),
+            aggregator=deepcopy(self.aggregator),
+        )
+
+    def put_back(self, trainer: Trainer) -> None:
+        """Restore what a last test and users' callbacks see. The run cannot go on from there."""
+        for key, tensor in node_tensors(trainer).items():
+            tensor.copy_(self.tensors.get(key, tensor))
+        for callback in _callbacks(trainer):
+            state = self.shared["callbacks"].get(callback.state_key)
+            if state and not isinstance(callback, AirCompCallback):
+                callback.load_state_dict(deepcopy(state))
+        trainer.lightning_module.zero_grad()
+        trainer.callback_metrics.clear()
+        trainer.callback_metrics.update(self.offered)
+        _set_round(trainer, self.round)
 
 
 class Restore(Callback):

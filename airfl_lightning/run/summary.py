@@ -5,12 +5,14 @@ import shlex
 import shutil
 import statistics
 import sys
+from collections.abc import Sequence
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
 from airfl_lightning.core.version import __version__
 from airfl_lightning.options import python_objects, replay_notice, with_flags
+from airfl_lightning.options.budgets import budgets_of
 from airfl_lightning.run.corrections import REVISION
 from airfl_lightning.run.device import device_name, kernel_notice
 from airfl_lightning.run.experiment import Experiment
@@ -18,6 +20,7 @@ from airfl_lightning.run.folder import RunFolder
 from airfl_lightning.run.metrics_table import Row
 
 FORMAT_VERSION = 1
+CALLBACKS = "trainer.callbacks"
 # The paper's experiment learns at about -20 dB.
 _DROWNED_DB = -40
 
@@ -27,20 +30,22 @@ def summarise(
     rows: list[Row],
     threads: int,
     error: str | None = None,
-    ended_early: bool = False,
+    ended_by: Sequence[str] = (),
 ) -> dict[str, Any]:
-    """The result of a run that has finished, stopped or failed."""
+    """The result of a run. `ended_by` are the options that ended it before its last round."""
     last = rows[-1] if rows else {"round": 0}
     errors = [row["mse"] for row in rows if "mse" in row]
-    finished = ended_early or last["round"] == experiment.settings.rounds
+    ended_by = ["rounds"] if last["round"] == experiment.settings.rounds else ended_by
     data, layout = experiment.data.describe(), experiment.layout
     libraries = ("torch", "pytorch-lightning", "numpy", "numba")
     return {
         "format_version": FORMAT_VERSION,
-        "status": "failed" if error else "finished" if finished else "stopped",
+        "status": "failed" if error else "finished" if ended_by else "stopped",
         "error": error,
         "round": last["round"],
         "rounds": experiment.settings.rounds,
+        "budgets": budgets_of(experiment.options),
+        "ended_by": [] if error else list(ended_by),
         "accuracy": last.get("accuracy"),
         "loss": last.get("loss"),
         "median_mse": statistics.median(errors) if errors else None,
@@ -97,14 +102,25 @@ def closing_words(folder: RunFolder, summary: dict[str, Any], devices: int) -> s
             lines.insert(1, f"Note:   The last round's {link} SNR was {snr:.0f} dB. {advice}")
     if silent := summary["silent_rounds"]:
         lines.insert(1, f"Note:   No node transmitted in {silent} of {summary['round']} rounds.")
-    if summary["status"] == "finished" and summary["round"] < summary["rounds"]:
-        lines.insert(1, "Note:   One of --trainer.callbacks ended the run early.")
+    if ending := _ending(summary):
+        lines.insert(1, f"Note:   {ending}")
     if summary["status"] == "stopped" and summary["python_objects"]:
         lines.append(f"Resume: the same call, with out={str(folder.path)!r} and resume=True")
     elif summary["status"] == "stopped":
         ranks = f" --trainer.devices {devices}" if devices > 1 else ""
         lines.append(f"Resume: {_program('airfl')} train --out {path} --resume{ranks}")
     return "\n".join(lines)
+
+
+def _ending(summary: dict[str, Any]) -> str:
+    budgets, causes = summary["budgets"], summary["ended_by"]
+    if passed := " and ".join(f"--{n} {budgets[n]:.10g}" for n in causes if n in budgets):
+        if not summary["round"]:
+            return f"Not one round fits {passed}, so the network is untrained."
+        return f"Round {summary['round'] + 1} would have passed {passed}."
+    if budgets and causes == ["rounds"]:
+        return "--rounds ended the run before its budget did."
+    return "One of --trainer.callbacks ended the run early." * (CALLBACKS in causes)
 
 
 def _program(name: str) -> str:

@@ -29,6 +29,7 @@ from airfl_lightning.options import (
     with_flags,
 )
 from airfl_lightning.options.replayable import as_options
+from airfl_lightning.run.budget import BudgetGuard
 from airfl_lightning.run.callback_attributes import CallbackAttributes
 from airfl_lightning.run.checkpoint_files import Checkpoint, open_checkpoint
 from airfl_lightning.run.device import device_name, kernels
@@ -46,7 +47,7 @@ from airfl_lightning.run.run_log import RunLog
 from airfl_lightning.run.snapshot import Restore
 from airfl_lightning.run.state_guard import StateGuard
 from airfl_lightning.run.stopping import Interrupted, StopRequest
-from airfl_lightning.run.summary import closing_words, notices, summarise
+from airfl_lightning.run.summary import CALLBACKS, closing_words, notices, summarise
 from airfl_lightning.run.trainer import (
     has_progress_bar,
     make_trainer,
@@ -127,15 +128,13 @@ def _train(layers: Sequence[Options], quiet: bool) -> RunResult:
             stack.enter_context(stop)
             try:
                 with reporting_memory(_MEMORY_ADVICE):
-                    ended_early, callbacks = _fit(
-                        experiment, folder, checkpoint, log, stop, not quiet
-                    )
+                    ended_by, callbacks = _fit(experiment, folder, checkpoint, log, stop, not quiet)
             except Exception as error:  # One from the user's own code keeps its traceback.
                 cause = str(error) if isinstance(error, AirflError) else repr(error)
                 with suppress(AirflError):
                     _write_summary(folder, summarise(experiment, log.table.rows, threads, cause))
                 raise
-        summary = summarise(experiment, log.table.rows, threads, ended_early=ended_early)
+        summary = summarise(experiment, log.table.rows, threads, ended_by=ended_by)
         _write_summary(folder, summary)
     say(closing_words(folder, summary, layout.local_size))
     return RunResult(folder.path, summary, stop.signal, callbacks, log.table.text())
@@ -239,14 +238,14 @@ def _fit(
     log: RunLog | None,
     stop: StopRequest,
     show_progress: bool,
-) -> tuple[bool, list[Callback]]:
-    """Train the rounds that are left. Returns whether the user's callbacks ended it, and them."""
+) -> tuple[list[str], list[Callback]]:
+    """Train the rounds that are left. Returns what ended it early, and the user's callbacks."""
     settings, trainer_settings = experiment.settings, experiment.trainer_settings
     ended_early = bool(checkpoint and checkpoint.common["ended_early"])
     if checkpoint and (ended_early or checkpoint.round == settings.rounds):
         if log:
             log_closing_test(log, checkpoint.common["closing_test"])
-        return ended_early, []
+        return [CALLBACKS] * ended_early, []
     tester = ReplicaTester(settings.test_every, settings.test_samples)
     with (
         fresh_process_state(settings.seed),
@@ -259,7 +258,8 @@ def _fit(
         user_callbacks, user_loggers = user_objects(trainer_settings)
         callbacks: list[Callback] = [Restore(checkpoint)] if checkpoint else []
         guard = stack.enter_context(closing(StateGuard(experiment, user_callbacks)))
-        callbacks += [seeding, guard, experiment.aircomp, tester, *user_callbacks]
+        budget = BudgetGuard(experiment, log)
+        callbacks += [budget, seeding, guard, experiment.aircomp, tester, *user_callbacks]
         callbacks.append(CallbackAttributes(user_callbacks))
         wants_bar = show_progress and trainer_settings.enable_progress_bar
         if wants_bar and not has_progress_bar(callbacks):
@@ -269,10 +269,10 @@ def _fit(
             trainer_settings, experiment.layout, settings.rounds, callbacks, loggers
         )
         # Added late, since the constructor allows a Checkpoint only with Lightning's own format.
-        keeper = RoundKeeper(experiment, folder, log, tester, stop, guard)
+        keeper = RoundKeeper(experiment, folder, log, tester, stop, guard, budget)
         trainer.callbacks.append(keeper)  # type: ignore[attr-defined]
         try:
             trainer.fit(experiment.model, datamodule=experiment.data)
         finally:
             experiment.data.teardown("fit")
-    return keeper.ended_early, user_callbacks
+    return budget.passed or [CALLBACKS] * keeper.ended_early, user_callbacks

@@ -9,6 +9,7 @@ from airfl_lightning.core.errors import InputError
 from airfl_lightning.run.folder import RunFolder
 from airfl_lightning.studies.study import Study
 from airfl_lightning.studies.tables import STUDY_FILE, StudyTables, read_study
+from airfl_lightning.studies.trials import UNAFFORDABLE
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -39,6 +40,8 @@ def read_tables(folder: Path) -> StudyTables:
     if not is_run(folder):
         tables = read_study(folder)
         if tables.curves.empty:
+            if (tables.results["status"] == UNAFFORDABLE).all():
+                raise InputError(f"No scheme in {folder} can afford one round. Raise the budget.")
             raise InputError(f"{folder} has no finished trial. Run the sweep again.")
         return tables
     import pandas as pd
@@ -46,7 +49,7 @@ def read_tables(folder: Path) -> StudyTables:
     run = RunFolder(folder)
     options, metrics = run.saved_options(), read_metrics(run)
     draws = None if "data.dataset" in options else options["rounds"]
-    study = Study({}, {}, {}, (options["seed"],), {}, draws)
+    study = Study(options, {}, {}, (options["seed"],), {}, draws)
     trial = {"trial": ".", "scheme": "base", "variant": "", "seed": options["seed"]}
     trial["status"] = (run.read_summary() or {}).get("status", "stopped")
     trial["dataset"] = options.get("data.dataset", "")
@@ -70,6 +73,8 @@ def read_metrics(folder: RunFolder) -> "pd.DataFrame":
         raise InputError(f"{folder.metrics} cannot be read as a run's metrics: {error}") from error
     rounds = [round for round in metrics["round"] if round > 0]
     last = max([reached, *rounds])
+    if not last and (folder.read_summary() or {}).get("status") == "finished":
+        raise InputError(f"The run in {folder.path} could not afford one round. Raise its budget.")
     if not last:
         raise InputError(f"{folder.metrics} has no finished round.")
     if len(rounds) != last or any(round != place for place, round in enumerate(rounds, 1)):

@@ -7,6 +7,7 @@ from typing import Any
 
 from airfl_lightning.core.errors import InputError
 from airfl_lightning.options import Options
+from airfl_lightning.options.budgets import BUDGETS
 from airfl_lightning.options.sections import PLUGINS
 from airfl_lightning.studies.study import Point, Study
 from airfl_lightning.studies.study_keys import SETTING, value_text
@@ -14,6 +15,11 @@ from airfl_lightning.studies.study_keys import SETTING, value_text
 AIRTIME, ENERGY = "total_channel_uses", "total_energy"
 #: The running totals of what a run spends, each with its word.
 SPENT = {AIRTIME: "airtime", ENERGY: "energy", "total_seconds": "time", "total_joules": "energy"}
+#: The totals by direction and purpose.
+PARTS = {f"total_{p}_channel_uses": f"{p} airtime" for p in ("uplink", "downlink", "overhead")}
+PARTS |= {f"total_{part}_energy": f"{part} energy" for part in ("uplink", "downlink")}
+SPENT |= PARTS
+_ENERGY_UNIT = "W \N{MULTIPLICATION SIGN} channel uses"
 _COLUMNS = {
     "total_seconds": "Airtime (s)",
     "total_joules": "Energy (J)",
@@ -25,7 +31,7 @@ _COLUMNS = {
     "accuracy": "Test accuracy (fraction)",
     "loss": "Test loss",
     AIRTIME: "Airtime (channel uses)",
-    ENERGY: "Energy (W \N{MULTIPLICATION SIGN} channel uses)",
+    ENERGY: f"Energy ({_ENERGY_UNIT})",
     "data.num_nodes": "Edge nodes K",
     "model.lr": "Learning rate",
     "radio.num_antennas": "Server antennas N",
@@ -33,6 +39,11 @@ _COLUMNS = {
     "radio.dropout": "Dropout probability",
     "resync_every": "Rounds between resynchronisations",
 }
+_COLUMNS |= {
+    column: f"{word.capitalize()} ({_ENERGY_UNIT if 'energy' in word else 'channel uses'})"
+    for column, word in PARTS.items()
+}
+_COLUMNS |= {name: _COLUMNS[total].replace(" (", " budget (") for name, total in BUDGETS.items()}
 _UNITS = {"dbw": "dBW", "dbm": "dBm", "db": "dB", "hz": "Hz", "w": "W", "m": "m"}
 _UNITS |= {unit: unit for unit in ("wavelengths", "minutes")}
 _COUNTED = {"radio.num_antennas": "antenna", "data.num_nodes": "node", "rounds": "round"}
@@ -71,6 +82,8 @@ def value_label(option: str, value: Any, among: Iterable[str] = ()) -> str:
     if option in (*PLUGINS, SETTING):
         is_link = option in ("uplink", "downlink") and value is not None
         return f"{text} {option}" if is_link else text
+    if option in BUDGETS and isinstance(value, int | float):
+        return f"{_words(end)} {value:.10g}"
     if option in _COUNTED:
         return f"{text} {_COUNTED[option]}{'s' * (value != 1)}"
     if stem and unit in _UNITS:

@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
-from airfl_lightning.studies.tables import EDITS, StudyTables
+from airfl_lightning.studies.tables import EDITS, ENDED_BY, StudyTables
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -37,6 +37,12 @@ MARKS = (
         lambda options: options != "",
         "\N{SECTION SIGN}",
         "Some trials ran before an accepted edit to their code.",
+    ),
+    Mark(
+        ENDED_BY,
+        lambda options: options == "rounds",
+        "\N{LOZENGE}",
+        "In some trials, --rounds came before the end of the budget.",
     ),
 )
 

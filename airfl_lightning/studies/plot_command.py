@@ -1,6 +1,7 @@
 """`airfl plot`."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import fields
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -10,6 +11,7 @@ from airfl_lightning.studies.folders import folder_of, is_run
 
 if TYPE_CHECKING:
     from airfl_lightning.studies.figures.canvas import Gallery
+    from airfl_lightning.studies.figures.look import Look
 
 FIGURES_FOLDER = "figures"
 
@@ -33,8 +35,17 @@ def main(argv: Sequence[str]) -> int:
         action="store_true",
         help="run a user's channel class that DIR names, to draw the placement",
     )
+    for axis in "xy":
+        add(f"--{axis}label", metavar="TEXT", help=f"the label of one figure's {axis} axis")
+        about = "that axis's limits, either of which may be auto"
+        add(f"--{axis}lim", nargs=2, type=limit, metavar=("LOW", "HIGH"), help=about)
+    add("--percent", action="store_true", help="show accuracy, and other fractions, in percent")
+    add("--no_bands", dest="bands", action="store_false", help="draw no bands or error bars")
     parser.add_choice_of_lines("lines")
     flags = vars(parser.parse_args(argv))
+    from airfl_lightning.studies.figures.look import Look
+
+    flags["look"] = Look(**{field.name: flags.pop(field.name) for field in fields(Look)})
     folder, out = folder_of(flags.pop("folder")), flags.pop("out")
     flags["rename"] = dict(flags["rename"])
     gallery = draw(folder, folder / FIGURES_FOLDER if out is None else out, **flags)
@@ -43,6 +54,11 @@ def main(argv: Sequence[str]) -> int:
     if gallery.is_sample:
         print("These come from the embedded MNIST sample, not full MNIST, and are marked so.")
     return 0
+
+
+def limit(text: str) -> float | None:
+    """One end of an axis, as typed."""
+    return None if text == "auto" else float(text)
 
 
 def draw(
@@ -54,6 +70,7 @@ def draw(
     lines: str | Sequence[str] | None = None,
     rename: Mapping[str, str] | None = None,
     trust_code: bool = False,
+    look: "Look | None" = None,
 ) -> "Gallery":
     """Do what the flags of these names ask for. With `out` None, no file is written."""
     from airfl_lightning.studies.figures.run import plot_run
@@ -69,9 +86,11 @@ def draw(
     if x is not None or y is not None:
         if trust_code:
             raise InputError("--trust_code would have no effect: --x and --y draw no placement.")
-        return plot_chosen(folder, place, x, y, along, lines, rename)
+        return plot_chosen(folder, place, x, y, along, lines, rename, look)
     if along is not None:
         raise InputError("--along needs --x.")
+    if look:
+        look.require_fit_for_all()
     if is_run(folder):
-        return plot_run(folder, place, trust_code)
-    return plot_study(folder, place, lines, rename, trust_code)
+        return plot_run(folder, place, trust_code, look)
+    return plot_study(folder, place, lines, rename, trust_code, look)

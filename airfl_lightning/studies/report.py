@@ -11,6 +11,8 @@ from airfl_lightning.studies.marks import mark_notes, marked, marks_by_scheme
 from airfl_lightning.studies.statistics import Interval, mean_interval, paired_difference
 from airfl_lightning.studies.study_keys import value_text
 from airfl_lightning.studies.tables import StudyTables
+from airfl_lightning.studies.terms import budgets_in, terms_notes, unaffordable
+from airfl_lightning.studies.trials import UNAFFORDABLE
 
 _NONE = "-"
 
@@ -24,10 +26,12 @@ def report(tables: StudyTables) -> str:
     # Few seeds can stand for many draws, whose own spread is then the one of interest.
     errors = finished if tables.trains else tables.curves
     errors_of = dict(iter(errors.groupby("scheme")["mse"]))
+    ends = ["rounds"] * bool(budgets_in(tables.study) and len(finished))
     rows = [
         [
             marked(scheme, marks[scheme]),
             _count(len(runs), len(tables.study.seeds)),
+            *(_span(runs["round"]) for _ in ends),
             *(_interval(mean_interval(runs[name]), ".4f") for name in figures),
             _quantiles(errors_of.get(scheme, pd.Series(dtype=float))),
         ]
@@ -37,7 +41,7 @@ def report(tables: StudyTables) -> str:
     lines = [
         *(["Final figures: mean over seeds [95% interval]."] if figures else []),
         f"MSE: median (10% to 90% quantile) of {over}.",
-        *_table(["scheme", "seeds", *figures, "MSE"], rows),
+        *_table(["scheme", "seeds", *ends, *figures, "MSE"], rows),
     ]
     differences = []
     for point in points:
@@ -57,7 +61,8 @@ def report(tables: StudyTables) -> str:
         lines += _table(["scheme", "baseline", "pairs", *figures, "median MSE (dB)"], differences)
     if notes := tuning_notes(tables):
         lines += ["", *notes]
-    if len(finished) < len(tables.results):
+    lines += ["", *terms_notes(tables, {point.scheme: point.scheme for point in points})]
+    if len(finished) + sum(unaffordable(tables).values()) < len(tables.results):
         lines += ["", "Unfinished trials are left out, which can flatter a scheme that fails."]
     if notes := mark_notes(chain(*marks.values())):
         lines += ["", *notes]
@@ -74,6 +79,8 @@ def tuning_notes(tables: StudyTables) -> list[str]:
     for scheme, candidates in tables.tuning.groupby("scheme", sort=False):
         diverged = int((candidates["status"] == "diverged").sum())
         notes = [f"{diverged} of {len(candidates)} diverged"] * bool(diverged)
+        if too_dear := int((candidates["status"] == UNAFFORDABLE).sum()):
+            notes.append(f"{too_dear} of {len(candidates)} cannot afford one round")
         values = "no winner"
         for winner in candidates[candidates["winner"]].to_dict("records"):
             chosen = {o: winner[o] for o in study.tuned_options if pd.notna(winner[o])}
@@ -90,6 +97,11 @@ def tuning_notes(tables: StudyTables) -> list[str]:
 
 def _count(have: int, wanted: int) -> str:
     return str(have) if have == wanted else f"{have} of {wanted}"
+
+
+def _span(rounds: pd.Series) -> str:
+    ends = dict.fromkeys(f"{end:.0f}" for end in (rounds.min(), rounds.max()))
+    return " to ".join(ends) if len(rounds) else _NONE
 
 
 def _interval(interval: Interval, style: str) -> str:

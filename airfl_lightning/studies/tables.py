@@ -14,7 +14,7 @@ from airfl_lightning.core.files import atomic_write
 from airfl_lightning.options.migration import current_paths
 from airfl_lightning.studies.study import Study
 from airfl_lightning.studies.study_keys import SETTING, value_text
-from airfl_lightning.studies.trials import Trial
+from airfl_lightning.studies.trials import UNAFFORDABLE, Trial
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -25,7 +25,7 @@ TUNING_FILE, SUMMARY_CSV, SUMMARY_MARKDOWN = "tuning.csv", "summary.csv", "summa
 DERIVED_FILES = {RESULTS_FILE: "", CURVES_FILE: "", TUNING_FILE: "trial,"}
 DERIVED_FILES |= {SUMMARY_CSV: "scheme,name,", SUMMARY_MARKDOWN: "| Scheme"}
 SAMPLE = "mnist-sample"
-EDITS = "accepted_edits"
+EDITS, ENDED_BY = "accepted_edits", "ended_by"
 _DATASET = "data.dataset"
 _TEXT_COLUMNS = (
     "trial",
@@ -37,6 +37,7 @@ _TEXT_COLUMNS = (
     "metric",
     "edge",
     EDITS,
+    ENDED_BY,
 )
 # A spreadsheet takes text that starts with one of these for a formula, unless a quote leads.
 _NEEDS_QUOTE = ("=", "+", "-", "@", "\t", "\r", "\n", " ", "'")
@@ -139,10 +140,12 @@ def write_tables(
     """
     of_scheme = {(p.scheme, t.options["seed"]): t for t in trials for p in t.points}
     options = _varying_options(study, trials)
-    finals = {trial: trial.final_figures for trial in trials if trial.result()}
+    finals = {t: t.final_figures for t in trials if t.result() and not t.is_unaffordable()}
     leading = ["trial", "scheme", "variant", *options, "seed", "status", "dataset"]
     edits = {trial: names for trial in finals if (names := " ".join(trial.accepted_edits()))}
     leading[-1:-1] = [EDITS] * bool(edits)
+    endings = {trial: names for trial in trials if (names := trial.ended_by())}
+    leading[-1:-1] = [ENDED_BY] * bool(endings)
     logged = [name for trial in finals for name in next(trial.metrics())]
     figures = ["accuracy", "loss"] * study.trains + ["mse", "total_channel_uses", "total_energy"]
     figures = list(dict.fromkeys([*figures, *logged]))
@@ -157,6 +160,7 @@ def write_tables(
         cells: list[Any] = [trial.name if trial else "", point.scheme, point.variant]
         cells += [*(values.get(o, "") for o in options), seed, status, values.get(_DATASET, "")]
         cells[-1:-1] = [edits.get(trial, "") if trial else ""] * bool(edits)
+        cells[-1:-1] = [endings.get(trial, "") if trial else ""] * bool(endings)
         cells = [_cell(value) for value in cells]
         final = finals.get(trial, {}) if trial else {}
         results.append([*cells, *(final.get(name) for name in figures)])
@@ -169,7 +173,8 @@ def write_tables(
     )
     # A user's stage may log under a name that says what a trial is.
     headings = {
-        name: f"logged.{name}" if name in (*leading, EDITS) else name for name in figures + metrics
+        name: f"logged.{name}" if name in (*leading, ENDED_BY, EDITS) else name
+        for name in figures + metrics
     }
     _write(out / CURVES_FILE, [*leading, *map(headings.__getitem__, metrics)], curves)
     _write(out / RESULTS_FILE, [*leading, *map(headings.__getitem__, figures)], results)
@@ -194,6 +199,8 @@ def _varying_options(study: Study, trials: Sequence[Trial]) -> list[str]:
 
 
 def _unfinished_status(trial: Trial) -> str:
+    if trial.is_unaffordable():
+        return UNAFFORDABLE
     if trial.error:
         return "failed"
     return "stopped" if trial.folder.config.exists() else "pending"

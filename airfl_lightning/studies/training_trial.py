@@ -5,6 +5,7 @@ from pathlib import Path
 
 from airfl_lightning.core.errors import InputError
 from airfl_lightning.options import Options, resolve
+from airfl_lightning.options.budgets import BUDGETS
 from airfl_lightning.run.corrections import corrections_of
 from airfl_lightning.run.experiment import assemble
 from airfl_lightning.run.stopping import Interrupted
@@ -32,7 +33,8 @@ def check(layers: Sequence[Options], seeds: Sequence[int]) -> list[Checked]:
 def run(options: Options, folder: Path) -> bool:
     """Run or resume a trial. False if a signal stopped it."""
     try:
-        train(options, {"out": str(folder), "resume": True}, quiet=True)
+        # The folder's config must not bring back a budget that the study has dropped.
+        train(dict.fromkeys(BUDGETS) | options, {"out": str(folder), "resume": True}, quiet=True)
     except Interrupted:
         return False
     return True

@@ -18,13 +18,16 @@ from typing import Any
 from airfl_lightning.core.errors import InputError, SimulationError
 from airfl_lightning.core.files import write_text
 from airfl_lightning.options import Options, with_defaults
+from airfl_lightning.options.budgets import budgets_of
 from airfl_lightning.options.fingerprints import changed
 from airfl_lightning.options.sections import PLUGINS
-from airfl_lightning.run.folder import FREE_ON_RESUME, RunFolder, departures
+from airfl_lightning.run.folder import EXTENDABLE, FREE_ON_RESUME, RunFolder, departures
 from airfl_lightning.studies.study import Point, Study
 from airfl_lightning.studies.study_keys import SETTING
 
 TUNING_FOLDER = "tuning"
+#: The status of a trial whose first round would pass a budget.
+UNAFFORDABLE = "unaffordable"
 _LONGEST_NAME_BYTES = 100
 _REVISION = "results_revision"
 # How a run says that its numbers have left the range of floating point.
@@ -77,11 +80,19 @@ class Trial:
     def result(self) -> dict[str, Any] | None:
         """Its summary, if it has finished with the inputs that the study has now.
 
-        A callback such as `EarlyStopping` may have finished it before its last round.
+        A budget, or a callback such as `EarlyStopping`, may have finished it before its last round.
         """
         summary = self._summary()
         finished = summary.get("status") == "finished" and self.rounds_logged() == summary["round"]
         return summary if finished else None
+
+    def is_unaffordable(self) -> bool:
+        """Whether it has finished without a round, since the first would pass a budget."""
+        return (self.result() or {}).get("round") == 0
+
+    def ended_by(self) -> str:
+        """If it has a budget, the options that ended it."""
+        return " ".join(self._summary().get("ended_by", ()) if budgets_of(self.options) else ())
 
     def diverged(self) -> bool:
         """Whether it failed on a number that is not finite, as it would again."""
@@ -116,6 +127,7 @@ class Trial:
         summary = self.folder.read_summary() or {}
         is_current = (
             summary.get("rounds") == self.options["rounds"]
+            and summary.get("budgets", {}) == budgets_of(self.options)
             and "fingerprints" in summary
             and not changed(summary["fingerprints"], self.fingerprints)
             and not self.missed_corrections(self.folder)
@@ -258,12 +270,13 @@ def adopt_earlier_runs(trials: Sequence[Trial], out: Path) -> list[Path]:
         if kind not in indexes:
             indexes[kind] = {}
             for path, options in saved.items():
-                options = {n: v for n, v in with_defaults(options, wanted).items() if n in wanted}
+                options = with_defaults(options, wanted)
+                options = {n: v for n, v in options.items() if n in wanted or n in EXTENDABLE}
                 indexes[kind].setdefault(_identity(options, ignored), []).append(path)
         return indexes[kind].get(_identity(wanted, ignored), [])
 
     # Runs of the same length first, and then shorter ones, which are extended.
-    for ignored in (FREE_ON_RESUME, FREE_ON_RESUME | {"rounds"}):
+    for ignored in (FREE_ON_RESUME, FREE_ON_RESUME | EXTENDABLE):
         for trial in (trial for trial in trials if not trial.folder.path.exists()):
             for old in runs_like(trial.options, ignored):
                 run = RunFolder(old)

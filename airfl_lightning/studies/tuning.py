@@ -11,7 +11,7 @@ from airfl_lightning.options import Options
 from airfl_lightning.studies.study import Point, Study
 from airfl_lightning.studies.study_keys import natural_goal
 from airfl_lightning.studies.tables import TUNING_FILE, write_rows
-from airfl_lightning.studies.trials import Trial, uses
+from airfl_lightning.studies.trials import UNAFFORDABLE, Trial, uses
 
 
 @dataclass(frozen=True)
@@ -20,7 +20,7 @@ class Candidate:
 
     Attributes:
         values: The tuned options that its trials really use.
-        status: `finished`, `diverged`, `failed` or `pending`.
+        status: `finished`, `diverged`, `unaffordable`, `failed` or `pending`.
         score: The mean of the metric over the tuning seeds, if it has finished.
     """
 
@@ -37,7 +37,7 @@ class Contest:
 
     Attributes:
         winner: None until all have finished or diverged, and if all have diverged. Of equals, the
-            first listed wins.
+            first listed wins. If the budget allows none a round, the first stands for them.
         edges: The options for which the winner has the least or the greatest value tried.
     """
 
@@ -90,7 +90,8 @@ def write_tuning(study: Study, contests: dict[str, Contest], out: Path) -> None:
 
 
 def _contest(study: Study, entries: list[tuple[Point, list[Trial]]]) -> Contest:
-    finals = {t: t.final_figures for _, trials in entries for t in trials if t.result()}
+    ended = (t for _, trials in entries for t in trials if t.result())
+    finals = {trial: trial.final_figures for trial in ended if not trial.is_unaffordable()}
     regression = any("accuracy" not in figures for figures in finals.values())
     metric = study.tuning.metric or ("loss" if regression else "accuracy")
     for trial, figures in finals.items():
@@ -103,6 +104,8 @@ def _contest(study: Study, entries: list[tuple[Point, list[Trial]]]) -> Contest:
         scores = [finals[trial][metric] for trial in trials if trial in finals]
         if any(trial.diverged() for trial in trials) or not all(map(math.isfinite, scores)):
             status = "diverged"
+        elif any(trial.is_unaffordable() for trial in trials):
+            status = UNAFFORDABLE
         elif len(scores) == len(trials):
             status = "finished"
         else:
@@ -113,8 +116,11 @@ def _contest(study: Study, entries: list[tuple[Point, list[Trial]]]) -> Contest:
     candidates = list(distinct.values())
     finished = [one for one in candidates if one.status == "finished"]
     # A candidate that failed for another reason might have been the best.
-    if not finished or any(one.status in ("failed", "pending") for one in candidates):
+    if any(one.status in ("failed", "pending") for one in candidates):
         return Contest(candidates, metric, None, [])
+    if not finished:
+        too_dear = (one for one in candidates if one.status == UNAFFORDABLE)
+        return Contest(candidates, metric, next(too_dear, None), [])
     best = max if (study.tuning.goal or natural_goal(metric)) == "max" else min
     winner = best(finished, key=lambda one: one.score or 0.0)
     return Contest(candidates, metric, winner, _edges(study, winner))

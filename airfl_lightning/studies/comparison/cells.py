@@ -9,13 +9,22 @@ import pandas as pd
 
 from airfl_lightning.studies.comparison.numbers import Comparison
 from airfl_lightning.studies.comparison.target import COSTS
-from airfl_lightning.studies.labels import AIRTIME, ENERGY, choice_label, require_distinct
+from airfl_lightning.studies.labels import (
+    AIRTIME,
+    ENERGY,
+    PARTS,
+    SPENT,
+    choice_label,
+    require_distinct,
+)
 from airfl_lightning.studies.marks import Mark, mark_notes, marked
 from airfl_lightning.studies.quantities import Quantity
+from airfl_lightning.studies.terms import terms_notes
 
 NONE, EDGE = "\N{EN DASH}", "\N{DAGGER}"
 _HEADINGS = {"accuracy": "Accuracy", "loss": "Loss", "mse": "MSE"}
 _HEADINGS |= {AIRTIME: "Total airtime", ENERGY: "Total energy"}
+_HEADINGS |= {column: f"Total {SPENT[column]}" for column in PARTS}
 
 
 class Number(str):
@@ -35,6 +44,7 @@ def layout(comparison: Comparison) -> tuple[list[str], list[Group]]:
     if comparison.across:
         return _across(comparison, comparison.across)
     groups = [tuned] if (tuned := _tuned(comparison)).columns else []
+    groups += [_rounds(comparison)] if "most_rounds" in comparison.frame else []
     groups += [_metric(comparison, quantity) for quantity in comparison.metrics]
     groups += [_target(comparison)] if comparison.target else []
     return list(map(marked, comparison.frame["name"], comparison.marks)), groups
@@ -44,8 +54,10 @@ def general_notes(comparison: Comparison) -> list[str]:
     """What holds for every column."""
     tables, seeds = comparison.tables, len(comparison.tables.study.seeds)
     notes = [f"Means over {seeds} seeds, ± half the 95% interval." if seeds > 1 else "One seed."]
-    if (comparison.frame["seeds"] < seeds).any():
+    frame = comparison.frame
+    if (frame["seeds"] + frame.get("unaffordable", 0) < seeds).any():
         notes.append("Not all trials have finished, which can flatter a scheme that fails.")
+    notes += terms_notes(tables, dict(zip(frame["scheme"], frame["name"], strict=True)))
     notes += mark_notes(chain(*comparison.marks))
     return notes + ["Embedded MNIST sample, not full MNIST."] * tables.is_sample
 
@@ -81,6 +93,15 @@ def _across(comparison: Comparison, option: str) -> tuple[list[str], list[Group]
     return [marked(row, marks[row]) for row in rows], groups
 
 
+def _rounds(comparison: Comparison) -> Group:
+    cells = ["Last round"]
+    for row in comparison.frame.to_dict("records"):
+        ends = [0] * bool(row["unaffordable"]) + [row["fewest_rounds"], row["most_rounds"]]
+        ends = [int(end) for end in ends if not math.isnan(end)]
+        cells.append(" to ".join(dict.fromkeys(map(str, (ends[0], ends[-1])))) if ends else NONE)
+    return Group([cells], "Last round: its range over the seeds.")
+
+
 def _tuned(comparison: Comparison) -> Group:
     study, frame, edges = comparison.tables.study, comparison.frame, _edges(comparison)
     columns = []
@@ -113,6 +134,8 @@ def _means(comparison: Comparison, quantity: Quantity) -> tuple[list[str], str]:
     over = "rounds" if comparison.tables.trains else "draws"
     how = "last value" if quantity.how == "last" else f"{quantity.how} over the {over}"
     means = _intervals(frame[f"{name}_mean"], frame[f"{name}_high"], _decimals(frame, name))
+    too_dear = frame.get("unaffordable", 0 * frame["seeds"]) == len(comparison.tables.study.seeds)
+    means = ["over budget" if dear else mean for mean, dear in zip(means, too_dear, strict=True)]
     return [heading, *means], f"{heading}: each trial's {how}."
 
 

@@ -16,6 +16,7 @@ from airfl_lightning.studies.statistics import Interval, holm, mean_interval, ze
 from airfl_lightning.studies.study import Study
 from airfl_lightning.studies.study_keys import read_baseline
 from airfl_lightning.studies.tables import StudyTables
+from airfl_lightning.studies.terms import budgets_in, unaffordable
 
 Row = dict[str, Any]
 _NOTHING = pd.Series(dtype=float)
@@ -68,6 +69,11 @@ def compare(
     if goal:
         _add_target(rows, goal, tables)
     frame = pd.DataFrame(rows)
+    if budgets_in(study):
+        ends = tables.curves.groupby(["scheme", "seed"])["round"].max().groupby("scheme")
+        frame["fewest_rounds"] = frame["scheme"].map(ends.min())
+        frame["most_rounds"] = frame["scheme"].map(ends.max())
+        frame["unaffordable"] = frame["scheme"].map(unaffordable(tables)).fillna(0).astype(int)
     frame = frame.assign(is_sample=True) if tables.is_sample else frame
     of_scheme = marks_by_scheme(tables)
     marks = [of_scheme[scheme] for scheme in frame["scheme"]]

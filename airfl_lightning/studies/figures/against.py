@@ -12,9 +12,10 @@ from airfl_lightning.studies.figures.canvas import Gallery
 from airfl_lightning.studies.figures.charts import are_numbers, draw_chart
 from airfl_lightning.studies.figures.numbers import describe, summarise
 from airfl_lightning.studies.figures.pages import Lines, Page, whole_page
-from airfl_lightning.studies.labels import SPENT, Names, axis_label, require_distinct
+from airfl_lightning.studies.labels import AIRTIME, SPENT, Names, axis_label, require_distinct
 from airfl_lightning.studies.quantities import Quantity
 from airfl_lightning.studies.tables import StudyTables
+from airfl_lightning.studies.terms import budgets_in, unaffordable
 
 _SUMMARY = ("line", "mean", "median", "low", "high", "count")
 
@@ -37,11 +38,16 @@ class Plotter:
     def over_rounds(self, name: str, page: Page, x: str, y: str) -> None:
         """A point for each round, at the median of x over the seeds."""
         lines, curves = page.lines(self.tables), self.tables.curves
-        rows = lines.label(self._rows(curves, curves[x], curves[y]))
+        places = curves[x]
+        if x in SPENT and AIRTIME in curves:  # Ideal links log no seconds or joules.
+            places = places.mask(places.isna() & (curves[AIRTIME] == 0), 0)
+        rows = lines.label(self._rows(curves, places, curves[y]))
         if x in SPENT:  # Nothing is spent, or logged, before the first round.
             logs_it = rows.groupby("line")["x"].transform("count") > 0
             rows.loc[logs_it & (rows["round"] == 0), "x"] = 0
         rows = rows.dropna(subset=["x", "y"])
+        if budgets_in(self.tables.study):
+            rows = _with_common_end(rows)
         numbers, height = _summarise(rows, ["line", "round"], y)
         column = _column(x if self.tables.trains or x != "round" else "draw")
         if column != "round" and not rows.empty:
@@ -88,13 +94,21 @@ class Plotter:
             raise InputError(f"--x {x.name} is neither swept nor a number. Try --x variant.")
         both = pd.concat({"x": x.per_trial(self.tables), "y": y.per_trial(self.tables)}, axis=1)
         both = both.reset_index()
-        both = self._rows(both, both["x"], both["y"]).dropna(subset=["x", "y"])
+        both = self._rows(both, both["x"], both["y"]).dropna(subset="y")
+        if not x.column.endswith("_snr_db"):
+            both = both.dropna(subset="x")
         along = along or self._moves_most(both.groupby("scheme")["x"].median())
         page = whole_page(self.names, without=along)
         lines, column = page.lines(self.tables, along), _column(x.column)
         rows = lines.label(both)
         numbers, height = _summarise(rows, ["line", "scheme"], y.column)
         numbers[column] = numbers["scheme"].map(rows.groupby("scheme")["x"].median())
+        # A scheme without that link has no SNR, and is a level if nothing else moves it.
+        by_line, placed = numbers.groupby("line"), numbers[column].notna()
+        is_level = (by_line[column].transform("count") == 0) & (
+            by_line[height].transform("nunique") == 1
+        )
+        numbers = numbers[placed | (is_level & ~numbers.duplicated("line") & placed.any())]
         self._draw(
             *(name, page, lines, _in_order(numbers, column)),
             metric=y.column,
@@ -119,7 +133,7 @@ class Plotter:
 
     def _rows(self, table: pd.DataFrame, x: pd.Series | None, y: pd.Series) -> pd.DataFrame:
         """Under names of our own, since a user's column may have any."""
-        rows = table.filter(["scheme", "round"]).assign(x=np.nan if x is None else x, y=y)
+        rows = table.filter(["scheme", "seed", "round"]).assign(x=np.nan if x is None else x, y=y)
         infinite = np.isinf(rows[["x", "y"]].astype(float))
         if infinite.any(axis=None):
             self.gallery.remark("Infinite values are left out.")
@@ -136,10 +150,29 @@ class Plotter:
     ) -> None:
         if numbers.empty:
             return
-        if absent := [line for line in lines.styles if line not in set(numbers["line"])]:
+        drawn, too_dear = set(numbers["line"]), unaffordable(self.tables)
+        short = {line for scheme, line in lines.of_scheme.items() if scheme in too_dear}
+        if absent := [line for line in lines.styles if line not in drawn | short]:
             self.gallery.remark(f"{name} has no values for {'; '.join(absent)}.")
-        note = page.note(describe(numbers, of))
+        chart["undrawn"] = [
+            f"{line} ({'at times ' * (line in drawn)}cannot afford one round)".strip()
+            for line in lines.styles
+            if line in short
+        ]
+        note = page.note(describe(numbers, of, self.gallery.look.bands))
         draw_chart(self.gallery, name, numbers, note=note, styles=lines.styles, **chart)
+
+
+def _with_common_end(rows: pd.DataFrame) -> pd.DataFrame:
+    """Let a line go as far as all its seeds, and end at one point made of each seed's last round.
+
+    A mean over just the seeds whose budget lasts longer would be one over the luckier channels.
+    """
+    is_last = ~rows.duplicated(["line", "seed"], keep="last")
+    ends = rows[is_last].groupby("line")["round"]
+    first, middle = (rows["line"].map(ends.quantile(share, "lower")) for share in (0, 0.5))
+    kept = is_last | (rows["round"] < first)
+    return rows.assign(round=rows["round"].mask(is_last, middle))[kept]
 
 
 def _summarise(rows: pd.DataFrame, by: list[str], metric: str) -> tuple[pd.DataFrame, str]:

@@ -11,6 +11,7 @@ import pandas as pd
 
 from airfl_lightning.core.errors import InputError
 from airfl_lightning.core.files import atomic_write
+from airfl_lightning.studies.figures.look import Look
 from airfl_lightning.studies.figures.numbers import write_table
 
 if TYPE_CHECKING:
@@ -43,6 +44,7 @@ class Gallery:
     Attributes:
         folder: Where the files go. With None, none are written.
         is_sample: Whether to mark every figure as made from the embedded MNIST sample.
+        look: What the user has asked of the charts.
         names: The figures so far.
         remarks: What the user should know, such as why a figure is missing.
         figures: The figures themselves, by name.
@@ -50,6 +52,7 @@ class Gallery:
 
     folder: Path | None
     is_sample: bool = False
+    look: Look = field(default_factory=Look)
     names: list[str] = field(default_factory=list)
     remarks: list[str] = field(default_factory=list)
     figures: dict[str, "Figure"] = field(default_factory=dict)

@@ -10,6 +10,7 @@ import pandas as pd
 
 from airfl_lightning.studies.figures.canvas import Gallery
 from airfl_lightning.studies.figures.lines import draw_lines
+from airfl_lightning.studies.figures.look import is_fraction
 from airfl_lightning.studies.figures.numbers import is_error
 from airfl_lightning.studies.labels import AIRTIME, SPENT, axis_label
 from airfl_lightning.studies.study_keys import value_text
@@ -38,6 +39,7 @@ def draw_chart(
     x_label: str | None = None,
     styles: Mapping[str, Mapping[str, Any]] | None = None,
     over_rounds: bool = True,
+    undrawn: Sequence[str] = (),
 ) -> None:
     """Draw and save one figure.
 
@@ -54,6 +56,7 @@ def draw_chart(
         x_label: Replaces the label of x.
         styles: The look of each line, instead of one by its place.
         over_rounds: False if each point stands for whole trials.
+        undrawn: Entries of the legend that have no line.
     """
     categories = None
     if values is not None and not are_numbers(values):
@@ -66,12 +69,22 @@ def draw_chart(
         log_x = _is_wide(x, numbers[x])
     log_y = (is_error(metric) and numbers[y].min() >= 0) or _is_wide(metric, numbers[y])
     x_label, y_label = x_label or axis_label(x), y_label or axis_label(metric)
+    look, shown = gallery.look, numbers.copy()
+    whole = 100 if look.percent and is_fraction(metric) else 1
+    if whole > 1:
+        shown[list({y, "low", "high"} & set(shown))] *= whole
+        y_label = _in_percent(y_label)
+    if look.percent and is_fraction(x) and not categories:
+        shown[x], x_label = 100 * shown[x], _in_percent(x_label)
+        values = values and [100 * value for value in values]
+    if not look.bands:
+        shown = shown.drop(columns=["low", "high"], errors="ignore")
     with gallery.draw(name, numbers, note) as canvas:
         axes = canvas.axes
         draw_lines(
             canvas,
             axes,
-            numbers,
+            shown,
             x,
             y,
             log_x=log_x,
@@ -81,6 +94,8 @@ def draw_chart(
             styles=styles,
             cost=SPENT.get(x, ""),
         )
+        for entry in undrawn:
+            (canvas.entries[entry],) = axes.plot([], [], linestyle="none")
         axes.set_xlabel(x_label, parse_math=False)
         axes.set_ylabel(textwrap.fill(y_label, 38), parse_math=False)
         if categories:
@@ -100,8 +115,13 @@ def draw_chart(
         if metric in METRICS and axes.get_yscale() == "linear":
             # An interval from few seeds can reach beyond what the metric can be.
             bottom, top = axes.get_ylim()
-            ceiling = 1.02 if metric == "accuracy" else np.inf
+            ceiling = 1.02 * whole if metric == "accuracy" else np.inf
             axes.set_ylim(max(bottom, -0.02 * min(top, ceiling)), min(top, ceiling))
+        look.apply(axes, None if categories else shown[x], shown[y])
+
+
+def _in_percent(label: str) -> str:
+    return f"{label.removesuffix(' (fraction)')} (%)"
 
 
 def are_numbers(values: Sequence[Any]) -> bool:

@@ -50,6 +50,7 @@ def draw_lines(
 
     A log axis has no zero. A line whose y is always zero is named in the legend instead, and other
     zeros leave gaps, which the legend mentions. If every line is zero, the axis is linear.
+    A line without an x is a level.
 
     Args:
         canvas: Gets the legend's entries.
@@ -83,9 +84,9 @@ def draw_lines(
                 [], [], linestyle="none"
             )
             continue
-        if x_is_cost and not (places > 0).any():
+        if (is_free := x_is_cost and not (places > 0).any()) or np.isnan(places).all():
             level = axes.axhline(heights[-1], color=style["color"], linestyle=style["linestyle"])
-            canvas.entries[f"{label} (no {cost}: final value)".strip()] = level
+            canvas.entries[(label + f" (no {cost}: final value)" * is_free).strip()] = level
             continue
         if log_y and (heights <= 0).any():
             label = f"{label} (zeros not drawn)".strip()
@@ -96,9 +97,9 @@ def draw_lines(
             places = places + shifts[rows.index].to_numpy()
             style["linestyle"] = "none"
         alone = style["linestyle"] == "none"
-        if alone or len(rows) == 1:
+        if "low" in rows and (alone or len(rows) == 1):
             axes.vlines(places, *band, color=style["color"], linewidth=0.9)
-        else:
+        elif "low" in rows:
             axes.fill_between(places, *band, color=style["color"], alpha=0.15, linewidth=0)
         marked = None if alone else _marked(heights, index / len(lines))
         (canvas.entries[label],) = axes.plot(places, heights, markevery=marked, **style)

@@ -44,15 +44,15 @@ def summarise(table: pd.DataFrame, by: Sequence[str], metric: str) -> tuple[pd.D
     return means(table, by, metric), "mean"
 
 
-def describe(numbers: pd.DataFrame, of: str = "seed") -> str:
+def describe(numbers: pd.DataFrame, of: str = "seed", bands: bool = True) -> str:
     """What the lines and bands of `means` or `medians` stand for."""
     least, most = numbers["count"].min(), numbers["count"].max()
     if most == 1:
         return f"One {of}"
     count = f"{most:,}" if least == most else f"{least:,} to {most:,}"
     if "median" in numbers:
-        return f"Median of {count} {of}s, with quartiles"
-    return f"Mean of {count} {of}s, with 95% interval"
+        return f"Median of {count} {of}s" + ", with quartiles" * bands
+    return f"Mean of {count} {of}s" + ", with 95% interval" * bands
 
 
 def write_table(file: Path, table: pd.DataFrame) -> None:

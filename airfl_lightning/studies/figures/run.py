@@ -7,6 +7,7 @@ import pandas as pd
 from airfl_lightning.run.folder import RunFolder
 from airfl_lightning.studies.figures.canvas import Gallery
 from airfl_lightning.studies.figures.charts import AIRTIME, PROGRESS, draw_chart
+from airfl_lightning.studies.figures.look import Look
 from airfl_lightning.studies.figures.nodes import draw_label_mix, draw_placement
 from airfl_lightning.studies.folders import read_metrics
 from airfl_lightning.studies.tables import SAMPLE
@@ -26,13 +27,16 @@ _LINES = {
 _NEGLIGIBLE_SHARE = 1e-6
 
 
-def plot_run(run: Path, out: Path | None, trust_code: bool = False) -> Gallery:
+def plot_run(
+    run: Path, out: Path | None, trust_code: bool = False, look: Look | None = None
+) -> Gallery:
     """Draw a run into `out`, as far as it has come."""
     folder = RunFolder(run)
     options, summary = folder.saved_options(), folder.read_summary() or {}
     metrics = read_metrics(folder)
-    gallery = Gallery(out, options.get("data.dataset") == SAMPLE)
-    if (reached := metrics["round"].max()) < options["rounds"]:
+    gallery = Gallery(out, options.get("data.dataset") == SAMPLE, look or Look())
+    gallery.look.require_fraction(*metrics.dropna(axis="columns", how="all").filter(_LINES))
+    if (reached := metrics["round"].max()) < options["rounds"] and not summary.get("ended_by"):
         gallery.remarks.append(f"The run has reached round {reached} of {options['rounds']}.")
     axes = dict(PROGRESS)
     if "data.dataset" not in options:  # A trial of a study without training.
@@ -46,6 +50,7 @@ def plot_run(run: Path, out: Path | None, trust_code: bool = False) -> Gallery:
         for metric in _LINES:
             if (numbers := _lines(metrics, metric, x)) is not None:
                 note = "Band: worst to best node" if "low" in numbers else ""
+                note *= gallery.look.bands
                 name = f"{metric}_vs_{word}"
                 draw_chart(gallery, name, numbers, metric=metric, x=x, y=metric, note=note)
     draw_placement(gallery, folder, trust_code)

@@ -7,17 +7,20 @@ import numpy as np
 import pandas as pd
 
 from airfl_lightning.core.errors import InputError
+from airfl_lightning.options.budgets import BUDGETS
 from airfl_lightning.run.folder import RunFolder
 from airfl_lightning.studies.figures.against import Plotter
 from airfl_lightning.studies.figures.canvas import Gallery
 from airfl_lightning.studies.figures.charts import METRICS, PROGRESS
 from airfl_lightning.studies.figures.lines import draw_lines
+from airfl_lightning.studies.figures.look import Look
 from airfl_lightning.studies.figures.nodes import draw_label_mix, draw_placement
 from airfl_lightning.studies.figures.pages import Page, pages, whole_page
 from airfl_lightning.studies.folders import read_tables
-from airfl_lightning.studies.labels import AIRTIME, Names
+from airfl_lightning.studies.labels import AIRTIME, SPENT, Names
 from airfl_lightning.studies.quantities import find_quantity
-from airfl_lightning.studies.trials import folder_names
+from airfl_lightning.studies.terms import budgets_in, unaffordable_notes
+from airfl_lightning.studies.trials import UNAFFORDABLE, folder_names
 
 
 def plot_study(
@@ -26,12 +29,15 @@ def plot_study(
     lines: str | Sequence[str] | None = None,
     rename: Mapping[str, str] | None = None,
     trust_code: bool = False,
+    look: Look | None = None,
 ) -> Gallery:
     """Draw the finished trials of a study into `out`."""
-    plotter = _plotter(folder, out, lines, rename)
+    plotter = _plotter(folder, out, lines, rename, look)
     tables, names, gallery = plotter.tables, plotter.names, plotter.gallery
     metrics = [find_quantity(tables, name, "--y") for name in METRICS if name in tables.filled]
-    axes = dict(PROGRESS)
+    gallery.look.require_fraction(*(metric.column for metric in metrics))
+    limited = [BUDGETS[name] for name in budgets_in(tables.study) if BUDGETS[name] in tables.filled]
+    axes = PROGRESS | {SPENT[total].replace(" ", "_"): total for total in limited}
     if AIRTIME not in tables.filled or not (tables.curves[AIRTIME] > 0).any():
         del axes["airtime"]
     for page in pages(names, names.swept):
@@ -60,15 +66,17 @@ def plot_chosen(
     along: str | None = None,
     lines: str | Sequence[str] | None = None,
     rename: Mapping[str, str] | None = None,
+    look: Look | None = None,
 ) -> Gallery:
     """Draw one figure of a study or a run. The arguments are those of `airfl plot`."""
-    plotter = _plotter(folder, out, lines, rename)
+    plotter = _plotter(folder, out, lines, rename, look)
     tables, names = plotter.tables, plotter.names
     usual = next((name for name in ("accuracy", "loss") if name in tables.filled), "mse")
     across = find_quantity(tables, "round" if x is None else x, "--x")
     up = find_quantity(tables, usual if y is None else y, "--y")
     if up.how is None and tables.curves[up.column].dtype.kind not in "if":
         raise InputError(f"--y {up.name} is not a number. Give it as --x.")
+    plotter.gallery.look.require_fraction(up.column, across.column)
     (name,) = folder_names([f"{up.name}_vs_{across.name}"]).values()
     is_axis = across.name in tables.grid or (across.name == "variant" and tables.study.variants)
     if along is not None:
@@ -103,16 +111,20 @@ def _plotter(
     out: Path | None,
     lines: str | Sequence[str] | None,
     rename: Mapping[str, str] | None,
+    look: Look | None,
 ) -> Plotter:
     tables = read_tables(folder)
-    gallery, results = Gallery(out, tables.is_sample), tables.results
-    unfinished = results[results["status"] != "finished"]
+    gallery, results = Gallery(out, tables.is_sample, look or Look()), tables.results
+    unfinished = results[~results["status"].isin(["finished", UNAFFORDABLE])]
     missing = unfinished["trial"].replace("", np.nan)
     if list(missing) == ["."]:
         gallery.remark("The run has not finished, and is drawn as far as it has come.")
     elif count := missing.nunique() + missing.isna().sum():
         gallery.remark(f"{count} trial(s) have not finished, and are left out.")
-    return Plotter(tables, Names(tables.study, lines, rename), gallery)
+    names = Names(tables.study, lines, rename)
+    labels = {p.scheme: names.label(p.variant, p.coordinates) or p.scheme for p in names.points}
+    gallery.remarks += unaffordable_notes(tables, labels)
+    return Plotter(tables, names, gallery)
 
 
 def _draw_distribution(plotter: Plotter, page: Page) -> None:
