@@ -9,6 +9,7 @@ import numpy as np
 from airfl_lightning.core import limits
 from airfl_lightning.core.errors import InputError, check_count
 from airfl_lightning.core.files import write_text
+from airfl_lightning.core.hidden_state import HiddenState
 from airfl_lightning.core.version import __version__
 from airfl_lightning.options import Options, build, naming_flags, resolve, to_yaml
 from airfl_lightning.options.fingerprints import fingerprints
@@ -25,6 +26,7 @@ from airfl_lightning.wireless.link import Conditions, check_link, draw_condition
 _NODES = "data.num_nodes"
 _BANDWIDTH = "radio.bandwidth_hz"
 _PAPER_NODES = 20
+_PROBING_DRAWS = 16
 _NOTICE = "No training: gradients are independent, with mean 0, variance 1 and equal weights."
 
 
@@ -80,16 +82,19 @@ def run(options: Options, path: Path) -> bool:
     checksums = _fingerprints(options, parts["channel"])
     errors: list[float] = []
     logged: list[dict[str, float]] = []
-    with folder.locked(), naming_flags(options):
+    nodes, seed, draws = options[_NODES], options["seed"], options["rounds"]
+    hidden = HiddenState(parts, "the design or channel", "Keep it in context.state.")
+    with hidden, folder.locked(), naming_flags(options):
         folder.summary.unlink(missing_ok=True)
         write_text(folder.config, to_yaml(options))
         with folder.metrics.open("w", encoding="utf-8", newline="", buffering=1) as file:
             file.write(",".join(("round", *FIGURES)) + "\n")
-            size = options[_NODES], options["seed"], options["rounds"]
-            for batch in draw_errors(*size, **parts, logged=logged):
+            for batch in draw_errors(nodes, seed, draws, **parts, logged=logged):
                 rows = enumerate(batch.tolist(), start=len(errors) + 1)
                 file.write("".join(f"{n},{','.join(map(repr, row))}\n" for n, row in rows))
                 errors += batch[:, FIGURES.index("mse")].tolist()
+        probes = min(draws, _PROBING_DRAWS)
+        hidden.check(parts, lambda twins: list(draw_errors(nodes, seed, probes, **twins)))
         _add_columns(folder.metrics, logged)
         summary = {
             "format_version": 1,
