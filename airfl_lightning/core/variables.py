@@ -175,7 +175,7 @@ def _container(item: Any) -> Place | None:
     if isinstance(item, list | set | deque):
         return place(lambda: list(item), partial(_refill, item))
     if isinstance(item, np.random.Generator | np.random.RandomState):
-        bits = getattr(item, "bit_generator", None) or item._bit_generator
+        bits = item.bit_generator if isinstance(item, np.random.Generator) else item._bit_generator
         return _copied(item, lambda: bits.state, partial(setattr, bits, "state"))
     if isinstance(item, random.Random) and not isinstance(item, random.SystemRandom):
         return _copied(item, item.getstate, item.setstate)

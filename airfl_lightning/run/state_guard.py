@@ -66,9 +66,9 @@ class StateGuard(Callback):
 
         def next_gradients(twins: dict[str, Any]) -> Any:
             steps, lr = model.recipe.local_steps, model.recipe.lr
-            settings = {"seed": model.seed, "round": round, "local_steps": steps, "lr": lr}
+            twins |= {"seed": model.seed, "round": round, "local_steps": steps, "lr": lr}
             with trainer.precision_plugin.train_step_context():
-                return take_local_steps(shards=batch, plan=model.plan, **twins, **settings)
+                return take_local_steps(shards=batch, plan=model.plan, **twins)
 
         if self._learning.is_needed:
             self._learning.check(_learners(model), next_gradients, model.shard)
