@@ -28,6 +28,8 @@ class Aggregator(ABC):
 
     #: Whether `aggregate` is right when it is given only one rank's nodes.
     shardable: ClassVar[bool] = False
+    #: Whether its costs include `radio.pilots` and `radio.control_bits`, as a scheme's do.
+    pays_overheads: ClassVar[bool] = False
     #: Options of its parts that it has no use for, which the command line then refuses.
     unused_options: ClassVar[tuple[str, ...]] = ()
     #: The metrics that a run adds up as `total_` columns, if `aggregate` reports them.
@@ -37,8 +39,19 @@ class Aggregator(ABC):
     def aggregate(self, gradients: LocalGradients) -> Aggregate:
         """Give each node its estimate of the global gradient."""
 
-    def check(self, num_nodes: int, rounds: int) -> None:  # noqa: B027 (optional to override)
+    def check(self, num_nodes: int, rounds: int) -> None:
         """Refuse, before the first round, a run that could not finish."""
+        radio = getattr(self, "radio", None)
+        if (
+            isinstance(radio, Radio)
+            and (radio.pilots or radio.control_bits)
+            and not self.pays_overheads
+        ):
+            raise InputError(
+                f"`aggregator` {type(self).__name__} reports its own costs, so `pilots` and "
+                "`control_bits` would go unpaid. Make it a Scheme, or add them to its costs and "
+                "set pays_overheads = True."
+            )
 
     @property
     def run_state(self) -> RunState:

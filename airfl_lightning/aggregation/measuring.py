@@ -45,6 +45,8 @@ def add_costs(result: Aggregate, scheme: Chain, context: Context) -> None:
     if not context.has_air:
         result.metrics |= dict.fromkeys(COSTS, 0.0)
         return
+    if scheme.radio.pilots:
+        context.air.charge_pilots(scheme.radio.pilots)
     ledger = context.air.ledger
     result.metrics |= ledger.costs()
     for role, snr in snr_db(context.link).items():

@@ -48,4 +48,5 @@ class RadioAggregator(Aggregator):
             context._link, context._oracle = link, Oracle(oracle.bands, context._oracle.truth)
 
     def check(self, num_nodes: int, rounds: int) -> None:
+        super().check(num_nodes, rounds)
         check_link(self.radio, self.channel, num_nodes, self.seed, rounds)

@@ -52,6 +52,7 @@ class Scheme(RadioAggregator):
     """
 
     shardable = True
+    pays_overheads = True
     codecs: tuple[Codec, ...]
     uplink: MultipleAccess
     server: Server | None
@@ -187,7 +188,8 @@ class Scheme(RadioAggregator):
         super().tune_in(context)
         if self.uses_radio:
             conditions = Conditions(context.link, context._oracle)
-            air = Air(conditions, context.shard, self.seed, context.round, self.solver, self.pack)
+            settings = self.solver, self.pack, self.radio.control_bits
+            air = Air(conditions, context.shard, self.seed, context.round, *settings)
             context.attach(air)
 
     def aggregate(self, gradients: LocalGradients) -> Aggregate:

@@ -19,7 +19,7 @@ from airfl_lightning.options.object_checksum import object_checksums
 
 #: Options besides the plug-ins that take the import path of a class or function.
 NAMING_CODE = (
-    *("data.dataset", "model.loss", "model.penalty", "channel.phases"),
+    *("data.dataset", "model.loss", "model.penalty", "channel.phases", "radio.estimator"),
     *("trainer.callbacks", "trainer.logger"),
 )
 _TEXT = re.compile(r"<python .+>")

@@ -200,7 +200,10 @@ def _stored(name: str, argument: Argument, value: Any) -> Any:
     ):
         raise InputError(f"--{name} takes no object, such as {value}.")
     converted = argument.convert(name, value)
-    if name in ("model.loss", "model.penalty", "channel.phases") and type(converted) is str:
+    if (
+        name in ("model.loss", "model.penalty", "channel.phases", "radio.estimator")
+        and type(converted) is str
+    ):
         return anchored(converted)
     is_path = name == "data.dir" or (name.startswith("channel.") and name.endswith("path"))
     if is_path and type(converted) is str and converted:

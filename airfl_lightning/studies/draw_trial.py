@@ -49,6 +49,8 @@ def check(layers: Sequence[Options], seeds: Sequence[int], draws: int) -> list[C
         *({name: v for name, v in layer.items() if name in given} for layer in layers),
         prefixes=AGGREGATOR_PARTS,
     )
+    if physical["radio.control_bits"] is not None:
+        raise InputError("--radio.control_bits needs training: `draws` sends no side information.")
     checked: list[Checked] = []
     for seed in seeds:
         options = {"seed": seed, "rounds": draws, _NODES: num_nodes, **physical}

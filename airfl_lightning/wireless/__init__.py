@@ -38,12 +38,14 @@ from airfl_lightning.wireless.designs import (
     Uplink,
     UplinkOnly,
 )
+from airfl_lightning.wireless.estimators import ESTIMATORS, Estimator, Pilots
 from airfl_lightning.wireless.radio import LinkBudget, Radio
 from airfl_lightning.wireless.transceivers import Transceivers
 
 __all__ = [
     "CHANNELS",
     "DESIGNS",
+    "ESTIMATORS",
     "SOLVERS",
     "Beam",
     "BroadbandTruncation",
@@ -54,11 +56,13 @@ __all__ = [
     "DesignProblem",
     "DeviceSelection",
     "EnergyBudget",
+    "Estimator",
     "FadeAware",
     "FromFile",
     "LinkBudget",
     "MatchedSum",
     "Multipath",
+    "Pilots",
     "PowerControl",
     "Radio",
     "Rayleigh",

@@ -16,6 +16,7 @@ from airfl_lightning.core.sharding import NodeShard
 from airfl_lightning.core.tensors import column_chunks, complex_like, row_energy, to_numpy
 from airfl_lightning.wireless.beamforming import Solver
 from airfl_lightning.wireless.beams import received_power
+from airfl_lightning.wireless.control import rounded
 from airfl_lightning.wireless.ledger import Ledger, Purpose
 from airfl_lightning.wireless.link import Conditions
 from airfl_lightning.wireless.noise import NoiseRows
@@ -34,6 +35,7 @@ class Air:
         link: What the radios know of it.
         solver: The beamforming solver that the user chose.
         pack: Whether analog links put two real entries into a symbol.
+        control_bits: The bits of a number of side information; None if that is exact and free.
         ledger: What has been sent in this round, on all subcarriers.
     """
 
@@ -45,9 +47,11 @@ class Air:
         round: int,
         solver: Solver | str = "sca",
         pack: bool = False,
+        control_bits: int | None = None,
     ) -> None:
         self.link, self._oracle = conditions
         self.shard, self.solver, self.pack = shard, solver, pack
+        self.control_bits = control_bits
         self.ledger = Ledger(self.link, shard)
         self._seed, self._round = seed, round
         self._noise: dict[Stream, NoiseRows] = {}
@@ -89,11 +93,39 @@ class Air:
             raise AirError(
                 "gives air.report something other than a tensor with a row for each node"
             )
-        return to_numpy(self.shard.gather(numbers))
+        told = to_numpy(self.shard.gather(numbers))
+        if self.control_bits:
+            self._upload(np.asarray(told[0].size * self.control_bits), "control")
+        arrived: Real = rounded(told, self.control_bits, round_up)
+        return arrived
 
     def announce(self, numbers: Any, round_up: bool = False) -> Any:
         """Side information from the server, which all nodes get. A tensor arrives as an array."""
-        return to_numpy(numbers) if isinstance(numbers, Tensor) else numbers
+        told = to_numpy(numbers) if isinstance(numbers, Tensor) else numbers
+        if self.control_bits:
+            count = np.size(told) * (2 if np.iscomplexobj(told) else 1)
+            self._broadcast(count * self.control_bits, "control")
+        return rounded(told, self.control_bits, round_up)
+
+    def charge_pilots(self, symbols: int) -> None:
+        """Charge pilots of this length for the estimates that were read, and their feedback."""
+        link, budget, antennas = self.link, self.link.budget, self.link.num_antennas
+        senders, feedback = link.available, 0
+        for used in (band.used for band in link.bands):
+            # Over reciprocal channels, the nodes learn their uplinks from the server's pilots.
+            mirrored = "uplink" in used and link.reciprocal
+            if "uplink" in used and not mirrored:
+                energy = symbols * senders @ budget.node_power
+                self.ledger.charge("uplink", "pilots", symbols * senders.sum(), energy)
+            if "downlink" in used or mirrored:
+                uses = symbols * antennas
+                self.ledger.charge("downlink", "pilots", uses, uses * budget.server_power)
+            for power in (power for name, power in used.items() if name.startswith("sum")):
+                self.ledger.charge("uplink", "pilots", symbols, symbols * power)
+            if mirrored or ("downlink" in used and antennas > 1):
+                feedback += 2 * antennas - 1  # The server's beam needs all but a common phase.
+        if feedback and self.control_bits:
+            self._upload(np.asarray(feedback * self.control_bits), "control")
 
     def received_power(
         self,
@@ -167,12 +199,16 @@ class Air:
         return heard.addmm_(channels, signals)
 
     def _upload(self, bits: Real, purpose: Purpose) -> None:
+        for band in self.link.bands if purpose == "data" else ():
+            band.used["uplink"] = 1
         if "upload" not in self._constants:
             self._constants["upload"] = upload_rates(Conditions(self.link, self._oracle))
         uses = self.link.available * bits / self._constants["upload"]
         self.ledger.charge("uplink", purpose, uses.sum(), uses @ self.link.budget.node_power)
 
     def _broadcast(self, bits: float, purpose: Purpose) -> None:
+        for band in self.link.bands if purpose == "data" else ():
+            band.used["downlink"] = 1
         if "broadcast" not in self._constants:
             conditions = Conditions(self.link, self._oracle)
             self._constants["broadcast"] = broadcast_rate(conditions, self.solver)

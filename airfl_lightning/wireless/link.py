@@ -1,15 +1,20 @@
 """What the radios know in one round: estimates of the channels, powers, and who can send."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from functools import lru_cache, partial
 from itertools import cycle
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from airfl_lightning.core.arrays import Complex, Mask, Real
 from airfl_lightning.core.errors import InputError
-from airfl_lightning.wireless.channels import ChannelModel
+from airfl_lightning.wireless.channels import ChannelModel, Channels
+from airfl_lightning.wireless.channels.base import Estimated
 from airfl_lightning.wireless.oracle import Oracle
-from airfl_lightning.wireless.radio import LinkBudget, Radio
+from airfl_lightning.wireless.pilots import PilotRound
+from airfl_lightning.wireless.radio import LinkBudget, Radio, Sounding
 from airfl_lightning.wireless.synchronisation import desynchronised
 
 
@@ -17,24 +22,53 @@ from airfl_lightning.wireless.synchronisation import desynchronised
 class Link:
     """One flat link, with a row for each node. Its arrays are read-only.
 
+    With `radio.pilots`, reading an estimate is what makes the round pay for its pilots.
+
     Attributes:
-        uplink_estimate: Estimates of h_k, `[K, N]`.
-        downlink_estimate: Estimates of q_k, `[K, N]`.
         uplink_path_gain: The mean of |h|^2 on one antenna; `downlink_path_gain` likewise.
+        uplink_variance: That of an entry's estimation error; `downlink_variance` likewise.
         available: Which nodes can send in this round.
         budget: Power limits and noise powers.
-        csi_error: The variance of the estimates' error, relative to the path gain.
-        rayleigh: The channel model's `is_rayleigh`.
+        csi_error: The nodes' mean of `uplink_variance` over the path gain.
+        rayleigh: Whether the estimates are known to be Rayleigh, and fresh in each round.
+        reciprocal: Whether both directions are one link.
+        used: What has been read: uplink, downlink, and the summed pilot with its power.
     """
 
-    uplink_estimate: Complex
-    downlink_estimate: Complex
+    _uplink: Complex
+    _downlink: Complex
     uplink_path_gain: Real
     downlink_path_gain: Real
+    uplink_variance: Real
+    downlink_variance: Real
     available: Mask
     budget: LinkBudget
     csi_error: float = 0.0
     rayleigh: bool = False
+    reciprocal: bool = False
+    _summed: Callable[[Real], Complex] | None = None
+    used: dict[str, float] = field(default_factory=dict)
+
+    @property
+    def uplink_estimate(self) -> Complex:
+        """Estimates of h_k, `[K, N]`."""
+        self.used["uplink"] = 1
+        return self._uplink
+
+    @property
+    def downlink_estimate(self) -> Complex:
+        """Estimates of q_k, `[K, N]`."""
+        self.used["downlink"] = 1
+        return self._downlink
+
+    def summed_estimate(self, amplitudes: Real) -> Complex:
+        """An estimate `[N]` of sum_k amplitude_k h_k, from one pilot that all send at once."""
+        if self._summed is None or not amplitudes.any():
+            return amplitudes @ self._uplink
+        scale = 1 / np.max(np.abs(amplitudes) / np.sqrt(self.budget.node_power))
+        self.used[f"sum {amplitudes.tobytes().hex()}"] = scale**2 * amplitudes @ amplitudes
+        estimate: Complex = self._summed(scale * amplitudes) / scale
+        return estimate
 
     @property
     def bands(self) -> tuple["Link", ...]:
@@ -49,7 +83,7 @@ class Link:
     @property
     def num_antennas(self) -> int:
         """N."""
-        return self.bands[0].uplink_estimate.shape[1]
+        return self.bands[0]._uplink.shape[1]
 
     @property
     def channels(self) -> Any:
@@ -70,20 +104,23 @@ class BroadbandLink(Link):
     _bands: tuple[Link, ...]
 
     def __init__(self, bands: Sequence[Link]) -> None:
-        shared = {name: v for name, v in vars(bands[0]).items() if "estimate" not in name}
-        for name in ("uplink_path_gain", "downlink_path_gain"):
-            shared[name] = sum(getattr(band, name) for band in bands) / len(bands)
-        vars(self).update(shared, _bands=tuple(bands))
+        same = ("available", "budget", "csi_error", "rayleigh", "reciprocal")
+        shared = {name: getattr(bands[0], name) for name in same}
+        for name in ("path_gain", "variance"):
+            for figure in (f"uplink_{name}", f"downlink_{name}"):
+                shared[figure] = np.mean([getattr(band, figure) for band in bands], axis=0)
+        vars(self).update(shared, _bands=tuple(bands), _summed=None, used={})
 
     @property
     def bands(self) -> tuple[Link, ...]:
         return self._bands
 
     def __getattr__(self, name: str) -> Any:
-        if name in ("uplink_estimate", "downlink_estimate"):
+        if name in ("_uplink", "_downlink"):
             raise InputError(
-                f"With `num_subcarriers` {len(self.bands)}, there is no one link.{name}: only "
-                "links and designs run on each subcarrier. Anything else must read link.bands."
+                f"With `num_subcarriers` {len(self.bands)}, there is no one "
+                f"link.{name[1:]}_estimate: only links and designs run on each subcarrier. "
+                "Anything else must read link.bands."
             )
         raise AttributeError(name)
 
@@ -111,21 +148,55 @@ def draw_conditions(
     `weights` are the nodes' shares of the global gradient, by which a surface is steered.
     """
     sounding = radio.sounding(num_nodes, seed, round, weights)
+    if radio.sends_pilots and model.is_steered:
+        raise InputError(
+            "`pilots` and `speed_kmh` do not cover a surface, whose phases need estimates of each "
+            "element's path. Use `csi_error`."
+        )
     known = model.sound(sounding)
-    true = desynchronised([estimated.channels for estimated in known], radio, seed, round)
-    budget = sounding.budget
-    shared = sounding.available, budget, radio.csi_error, model.is_rayleigh
-    bands = [
-        Link(uplink, downlink, channels.uplink_path_gain, channels.downlink_path_gain, *shared)
-        for channels, (_, uplink, downlink) in zip(true, cycle(known))
-    ]
+    drawn = [estimated.channels for estimated in known]
+    true = desynchronised(drawn, radio, seed, round)
+    if radio.sends_pilots:
+        bands = _from_pilots(PilotRound(radio, sounding, drawn), drawn, sounding)
+    else:
+        bands = [_as_stated(estimated, sounding, model.is_rayleigh) for estimated in known]
     # Power and errors are judged against these same arrays.
-    estimates = [estimate for _, *both in known for estimate in both]
+    budget, estimates = (
+        sounding.budget,
+        [e for band in bands for e in (band._uplink, band._downlink)],
+    )
     for array in (*estimates, sounding.available, budget.node_power, budget.node_noise):
         array.flags.writeable = False
-    repeats = radio.num_subcarriers // len(bands)
-    link = bands[0] if radio.num_subcarriers == 1 else BroadbandLink(bands * repeats)
-    return Conditions(link, Oracle(tuple(true) * repeats))
+    count = radio.num_subcarriers
+    link = bands[0] if count == 1 else BroadbandLink(bands * (count // len(bands)))
+    return Conditions(link, Oracle(tuple(true) * (count // len(true))))
+
+
+def _as_stated(known: Estimated, sounding: Sounding, rayleigh: bool) -> Link:
+    true, error = known.channels, sounding.csi_error
+    gains = true.uplink_path_gain, true.downlink_path_gain
+    shared = sounding.available, sounding.budget, error, rayleigh, true.reciprocal
+    return Link(known.uplink, known.downlink, *gains, error * gains[0], error * gains[1], *shared)
+
+
+def _from_pilots(pilots: PilotRound, drawn: Sequence[Channels], sounding: Sounding) -> list[Link]:
+    (up, up_variance), (down, down_variance) = pilots.both_directions()
+    summed = lru_cache(lambda amplitudes: pilots.summed(np.frombuffer(amplitudes)))
+
+    def on_band(band: int, amplitudes: Real) -> Complex:
+        estimate: Complex = summed(amplitudes.tobytes())[band]
+        return estimate
+
+    return [
+        Link(
+            *(up[band], down[band], true.uplink_path_gain, true.downlink_path_gain),
+            *(up_variance[band], down_variance[band], sounding.available, sounding.budget),
+            csi_error=float(np.mean(up_variance[band] / true.uplink_path_gain)),
+            reciprocal=true.reciprocal,
+            _summed=partial(on_band, band),
+        )
+        for band, true in zip(range(len(up)), cycle(drawn))
+    ]
 
 
 def check_link(radio: Radio, model: ChannelModel, num_nodes: int, seed: int, rounds: int) -> None:

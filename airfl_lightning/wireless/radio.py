@@ -1,7 +1,10 @@
 """The radios' settings, and the link budget in watts that follows from them."""
 
+import copy
 import math
-from dataclasses import dataclass
+from contextlib import suppress
+from dataclasses import dataclass, fields
+from functools import cached_property
 from typing import Any, ClassVar
 
 import numpy as np
@@ -9,11 +12,14 @@ import numpy as np
 from airfl_lightning.core import limits
 from airfl_lightning.core.arrays import Mask, Real
 from airfl_lightning.core.errors import InputError, check_count, check_number
+from airfl_lightning.core.imports import import_object
 from airfl_lightning.core.randomness import Stream, generator
 from airfl_lightning.wireless.band import Band
+from airfl_lightning.wireless.estimators import ESTIMATORS, Estimator
 
 #: Boltzmann's constant times the 290 K at which noise figures are defined: about -174 dBm/Hz.
 THERMAL_NOISE_DBW_PER_HZ = 10 * math.log10(1.380649e-23 * 290)
+_SPEED_OF_LIGHT = 299_792_458
 
 # Objects of their own, so that `is` tells a default from the same number given by the caller.
 _PAPER_DBW: dict[str, Any] = {
@@ -93,6 +99,15 @@ class Radio:
             A sample lasts 1 / bandwidth_hz. No estimate shows it.
         phase_error_deg: The standard deviation of the phase error with which a node sends, drawn
             in each round. No estimate shows it.
+        pilots: The symbols of each pilot, on each subcarrier. Estimates then come from noisy
+            pilots, which are charged. If unset, channel knowledge is free.
+        estimator: How pilots become estimates: lmmse, ls, or your own Estimator as module.Name
+            or file.py:Name.
+        control_bits: The bits of each number of side information, which is then rounded and
+            charged as a digital transfer. If unset, it is exact and free.
+        speed_kmh: The nodes' speed, by which channels change between the pilots and the data.
+        carrier_hz: The carrier frequency, which speed_kmh needs.
+        pilot_age_ms: The time from the pilots to the data, for speed_kmh.
 
     Example:
         >>> radio = Radio(node_power_dbm=20, bandwidth_hz=1e6)
@@ -120,7 +135,14 @@ class Radio:
     cyclic_prefix_samples: int | None = None
     timing_offset_samples: float = 0.0
     phase_error_deg: float = 0.0
+    pilots: int | None = None
+    estimator: str | Estimator = "lmmse"
+    control_bits: int | None = None
+    speed_kmh: float | None = None
+    carrier_hz: float | None = None
+    pilot_age_ms: float = 10.0
 
+    caches: ClassVar[tuple[str, ...]] = ("_estimator",)
     #: The ways to state each level, of which at most one may be given. The first has the default.
     alternatives: ClassVar[dict[str, tuple[str, ...]]] = {
         "server_power": ("server_power_dbw", "server_power_dbm"),
@@ -142,6 +164,48 @@ class Radio:
                 object.__setattr__(self, in_dbw, None)
             self._check_level(self._stated(level))
         self._check_ofdm()
+        self._check_overheads()
+
+    def __getstate__(self) -> dict[str, Any]:
+        # Stored runs hold a checksum of this state, made before the later fields existed.
+        state = {field.name: getattr(self, field.name) for field in fields(self)}
+        later = list(state)[list(state).index("phase_error_deg") + 1 :]
+        return {n: v for n, v in state.items() if n not in later or v != getattr(Radio, n)}
+
+    @property
+    def sends_pilots(self) -> bool:
+        """Whether estimates come from pilots, paid for or not."""
+        return self.pilots is not None or self.speed_kmh is not None
+
+    @property
+    def ageing(self) -> float:
+        """The correlation of a channel at the pilots with the same at the data: J0(2 pi f_D t)."""
+        if not (self.speed_kmh and self.carrier_hz):
+            return 1.0
+        from scipy.special import j0
+
+        doppler_hz = self.speed_kmh / 3.6 * self.carrier_hz / _SPEED_OF_LIGHT
+        return float(j0(2 * math.pi * doppler_hz * self.pilot_age_ms / 1000))
+
+    def make_estimator(self) -> Estimator:
+        """The object behind `estimator`, made anew so that no round depends on an earlier one."""
+        return copy.deepcopy(self._estimator)
+
+    @cached_property
+    def _estimator(self) -> Estimator:
+        found: Any = self.estimator
+        if isinstance(found, str):
+            found = import_object("`estimator`", found) if "." in found else ESTIMATORS.get(found)
+        if isinstance(found, type) and issubclass(found, Estimator):
+            with suppress(TypeError):
+                found = found()
+        if not isinstance(found, Estimator):
+            raise InputError(
+                f"`estimator` must be {', '.join(ESTIMATORS)}, or a subclass of airfl_lightning."
+                "wireless.Estimator that implements estimate and needs no arguments, as "
+                f"module.Name or file.py:Name, not {self.estimator!r}."
+            )
+        return found
 
     @property
     def band(self) -> Band:
@@ -193,6 +257,32 @@ class Radio:
             return None
         rate = self.bandwidth_hz / (1 + (self.cyclic_prefix_samples or 0) / self.num_subcarriers)
         return channel_uses / rate, energy / rate
+
+    def _check_overheads(self) -> None:
+        if self.pilots is not None:
+            check_count("pilots", self.pilots)
+            check_number("pilots", self.pilots, at_most=1e12)
+        if self.control_bits is not None:
+            check_count("control_bits", self.control_bits, minimum=8)
+            check_number("control_bits", self.control_bits, at_most=64)
+        if self.speed_kmh is not None:
+            check_number("speed_kmh", self.speed_kmh, at_least=0, at_most=1e5)
+        check_number("pilot_age_ms", self.pilot_age_ms, above=0, at_most=1e9)
+        if self.carrier_hz is not None:
+            check_number("carrier_hz", self.carrier_hz, above=0, at_most=1e15)
+        if (self.speed_kmh is None) != (self.carrier_hz is None):
+            raise InputError("`speed_kmh` and `carrier_hz` set the Doppler shift: give both.")
+        if self.speed_kmh is None and self.pilot_age_ms != Radio.pilot_age_ms:
+            raise InputError("`pilot_age_ms` needs `speed_kmh` and `carrier_hz`.")
+        self.make_estimator()
+        if self.sends_pilots:
+            if self.csi_error:
+                cause = "`pilots`" if self.pilots else "`speed_kmh`"
+                raise InputError(
+                    f"`csi_error` and {cause} both set the estimates' error: give one."
+                )
+        elif self.estimator != Radio.estimator:
+            raise InputError("`estimator` needs `pilots` or `speed_kmh`.")
 
     def _check_ofdm(self) -> None:
         count, prefix = self.num_subcarriers, self.cyclic_prefix_samples

@@ -15,7 +15,7 @@ from airfl_lightning.wireless.link import Conditions
 def upload_rates(conditions: Conditions) -> Real:
     """Each node's bits per channel use, in a slot of its own and to a matched receive beam."""
     link, oracle = conditions
-    estimates = np.stack([band.uplink_estimate for band in link.bands])
+    estimates = np.stack([band._uplink for band in link.bands])
     true = np.stack([channels.uplink for channels in oracle.bands])
     beams = estimates / np.linalg.norm(estimates, axis=2, keepdims=True)
     gains = np.abs(np.sum(beams.conj() * true, axis=2)) ** 2
@@ -25,8 +25,8 @@ def upload_rates(conditions: Conditions) -> Real:
 def broadcast_rate(conditions: Conditions, solver: Solver | str) -> float:
     """The slowest node's bits per channel use, on the max-min beam."""
     link, oracle = conditions
-    count = 1 if all(band is link.bands[0] for band in link.bands) else None
-    estimates = np.stack([band.downlink_estimate for band in link.bands[:count]])
+    count = 1 if all(band is link.bands[0] for band in link.bands) else None  # A flat band.
+    estimates = np.stack([band._downlink for band in link.bands[:count]])
     true = np.stack([channels.downlink for channels in oracle.bands[:count]])
     beams = downlink_beam(estimates, link.budget.node_noise, solver).vector
     gains = np.abs(true.conj() @ beams[:, :, None])[:, :, 0] ** 2

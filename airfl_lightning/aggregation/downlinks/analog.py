@@ -49,12 +49,15 @@ def broadcast(vector: Tensor, context: Context) -> Copies:
         link = band.link
         beam = downlink_beam(link.downlink_estimate, budget.node_noise, air.solver)
         air.ledger.note("downlink_gap_db", float(beam.gap_db))
-        outward = math.sqrt(budget.server_power) * context.shard.share(beam.vector)[0]
+        direction = context.shard.share(beam.vector)[0]
+        if len(direction) > 1:  # A node needs the beam to know what it must invert.
+            direction = air.announce(direction)
+        outward = math.sqrt(budget.server_power) * direction
         receive = deviation / (link.downlink_estimate.conj() @ outward)
         parts.append(context.empty_estimates(part[0]))
         discarded += _send(band, part, outward, receive, parts[-1]) / len(vector)
         gains.append(np.abs(receive) ** 2 / (1 if air.pack else 2))
-        strays.append(link.csi_error * link.downlink_path_gain * budget.server_power)
+        strays.append(link.downlink_variance * budget.server_power)
     gain, copies = np.transpose(gains), spread.interleave(parts).add_(mean)
     return Copies(copies, gain * budget.node_noise[:, None], gain * np.transpose(strays), discarded)
 
@@ -85,7 +88,7 @@ class AnalogBroadcast(Broadcast):
 
         def error(oracle: Oracle) -> ExpectedError | None:
             # A wrong gain would scale the uplink's noise too, so the links' errors would not add.
-            pairs = zip(air.link.bands, oracle.bands, strict=True)
+            pairs = zip(air.link.bands[: copies.variance.shape[1]], oracle.bands, strict=False)
             if any((known.downlink_estimate != true.downlink).any() for known, true in pairs):
                 return None
             noise = air.spread(vector).mean(list(copies.variance.T)) * (1 if air.pack else 2)

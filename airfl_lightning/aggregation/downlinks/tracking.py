@@ -73,8 +73,13 @@ class TrackingBroadcast(Broadcast):
         signal = motion.mix[0] * state["position"] + motion.mix[1] * state["news"]
         copies = broadcast(signal, context)
 
+        heard = copies.variance
+        if context.link.num_antennas == 1:  # With a beam to choose, the server knows the SNRs.
+            heard = context.air.report(
+                torch.tensor(heard[context.shard.rows], device=vector.device)
+            )
         # On each subcarrier, the gain of a filter that follows a random walk at the median SNR.
-        noise, power = self.smoothing * np.median(copies.variance, axis=0), _mean(signal, signal)
+        noise, power = self.smoothing * np.median(heard, axis=0), _mean(signal, signal)
         total = noise * (1 + state["pace"]) + power
         state["pace"] = 1 - np.divide(noise, total, out=0 * noise, where=noise > 0)
 

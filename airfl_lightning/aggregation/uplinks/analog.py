@@ -1,17 +1,23 @@
 """Over-the-air computation: all nodes send at once, and the channel adds."""
 
+from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
 
 from torch import Tensor
 
 from airfl_lightning.aggregation.stages import MultipleAccess
+from airfl_lightning.core.arrays import Complex
+from airfl_lightning.wireless.air import Air
 from airfl_lightning.wireless.antennas import Antennas
 from airfl_lightning.wireless.context import Context
+from airfl_lightning.wireless.control import rounded
 from airfl_lightning.wireless.designs import Design, UniformForcing
 from airfl_lightning.wireless.designs.choosing import choose
+from airfl_lightning.wireless.designs.telling import told_receive, told_transmit
 from airfl_lightning.wireless.spread import Spread
 from airfl_lightning.wireless.symbols import Symbols, standardise_
+from airfl_lightning.wireless.transceivers import Transceivers
 from airfl_lightning.wireless.transfer import Transfer
 
 
@@ -25,7 +31,7 @@ class Reception(NamedTuple):
 class AnalogUplink(MultipleAccess):
     """Nodes send standardised vectors with the design's factors: y = sum_k h_k b_k s_k + n.
 
-    Each node's mean and deviation reach the server as side information.
+    Each node's mean and deviation reach the server as side information, and its factor comes back.
 
     Args:
         design: The transceiver design; the paper's by default.
@@ -47,17 +53,33 @@ class AnalogUplink(MultipleAccess):
         symbols = [
             Symbols(part, shard, air.pack, air.link.num_antennas) for part in spread.split(values)
         ]
-        measures = [
-            partial(a.received_power, s.mean_square) for a, s in zip(airs, symbols, strict=True)
-        ]
+        measures = [partial(self._power, *pair) for pair in zip(airs, symbols, strict=True)]
         choices = choose(self.design, context, air.solver, means, deviations, measures, air.pack)
 
         air.ledger.peak_to_average = self.design.peak_to_average
         bands = []
-        for band, sent, (transceivers, problem) in zip(airs, symbols, choices, strict=True):
-            bands.append(Antennas(band, sent, transceivers, problem.context))
+        for band, sent, (chosen, problem) in zip(airs, symbols, choices, strict=True):
+            if air.control_bits:
+                chosen = self._tell(chosen, problem.downlink, context)
+            bands.append(Antennas(band, sent, chosen, problem.context))
             for direction, gap in problem.gaps_db.items():
                 air.ledger.note(f"{direction}_gap_db", gap)
         if context.relayed:
             return Reception(spread, bands)
         return spread.join([antennas.combine() for antennas in bands])
+
+    def _tell(self, chosen: Transceivers, downlink: Complex, context: Context) -> Transceivers:
+        """The transceivers as the nodes learn them."""
+        announce = context.air.announce
+        transmit = told_transmit(chosen.transmit, announce, self.design.common_gain)
+        chosen = replace(chosen, transmit=transmit)
+        return told_receive(chosen, downlink, announce) if context.relayed else chosen
+
+    def _power(
+        self, air: Air, symbols: Symbols, beam: Complex, transmit: Complex, real: bool = False
+    ) -> float:
+        """What the server would measure, once the nodes had been told these factors."""
+        if air.control_bits:
+            as_heard = partial(rounded, bits=air.control_bits)
+            transmit = told_transmit(transmit, as_heard, self.design.common_gain)
+        return air.received_power(symbols.mean_square, beam, transmit, real)

@@ -16,6 +16,7 @@ from airfl_lightning.core.tensors import row_energy
 from airfl_lightning.wireless.antennas import Antennas
 from airfl_lightning.wireless.context import Context
 from airfl_lightning.wireless.designs.choosing import pose
+from airfl_lightning.wireless.designs.telling import told_transmit
 from airfl_lightning.wireless.symbols import Symbols
 from airfl_lightning.wireless.transceivers import Transceivers
 from airfl_lightning.wireless.transfer import Transfer
@@ -94,7 +95,8 @@ class PrivateUplink(MultipleAccess):
         context.air.ledger.note("uplink_gap_db", problem.gaps_db["uplink"])
         first_row = np.outer(np.arange(len(uplink.beam)) == 0, uplink.beam.conj())
         receive = np.full(len(power), uplink.scale, dtype=np.complex128)
-        return Transceivers(uplink.transmit, first_row, receive, zeros)
+        transmit = told_transmit(uplink.transmit, context.air.announce)
+        return Transceivers(transmit, first_row, receive, zeros)
 
     def _account(self, mu_squared: Real, context: Context) -> None:
         spent = context.state["mu_squared"] = context.state.get("mu_squared", 0) + mu_squared

@@ -120,6 +120,8 @@ class ChannelModel(ABC):
 
     #: Attributes that never change a draw, and so stay out of checkpoints.
     caches: ClassVar[tuple[str, ...]] = ()
+    #: Whether the channels depend on their own estimates, as behind a surface.
+    is_steered: ClassVar[bool] = False
 
     @abstractmethod
     def draw(self, num_nodes: int, num_antennas: int, seed: int, round: int) -> Channels:

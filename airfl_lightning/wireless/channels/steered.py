@@ -73,6 +73,7 @@ class Scene(NamedTuple):
 class Steered(ChannelModel):
     """A model with a surface. Each direction has its own phases, chosen on its estimates."""
 
+    is_steered = True
     _rule: SurfacePhases = MaxMinPhases()
     _bits: int | None = None
 

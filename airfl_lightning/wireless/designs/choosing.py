@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from airfl_lightning.core.arrays import Real
+from airfl_lightning.core.arrays import Complex, Real
 from airfl_lightning.core.randomness import Stream, generator
 from airfl_lightning.wireless.beamforming import Solver
 from airfl_lightning.wireless.context import Context
@@ -47,12 +47,14 @@ def choose(
     choices = []
     designers = context.on_bands("design", design, len(measures))
     for (member, designer), measure in zip(designers, measures, strict=True):
-        problem = pose(designer, designer.link, solver, means, deviations, measure, packed)
+        link = designer.link
         with designer.seeded_globals():
+            uplink = member.known_uplink(link)
+            problem = pose(designer, link, solver, means, deviations, measure, packed, uplink)
             chosen = member.design(problem)
         # Ranks on different hardware could round their way to different designs.
         chosen = context.shard.share(chosen)[0]
-        if fault := design_fault(chosen, designer.link, member.peak_to_average):
+        if fault := design_fault(chosen, link, member.peak_to_average):
             raise designer.fault(fault)
         choices.append(Choice(chosen, problem))
     if design.peak_to_average > 1:
@@ -68,6 +70,7 @@ def pose(
     deviations: Real,
     measure: Callable[..., float],
     packed: bool = False,
+    uplink: Complex | None = None,
 ) -> DesignProblem:
     """The round as a design sees it. A downlink that does not relay counts as perfect."""
     if context.relayed:
@@ -76,7 +79,7 @@ def pose(
         downlink, budget = perfect_downlink(link)
     trip = [context.key.exchange] if context.key.exchange else []
     return DesignProblem(
-        uplink=link.uplink_estimate,
+        uplink=link.uplink_estimate if uplink is None else uplink,
         downlink=downlink,
         uplink_path_gain=link.uplink_path_gain,
         budget=budget,

@@ -4,8 +4,10 @@ from typing import Literal
 
 import numpy as np
 
+from airfl_lightning.core.arrays import Complex, Mask, Real
 from airfl_lightning.core.errors import check_choice
 from airfl_lightning.wireless.designs.problem import Design, DesignProblem, Uplink
+from airfl_lightning.wireless.link import Link
 from airfl_lightning.wireless.transceivers import Transceivers
 
 
@@ -21,6 +23,8 @@ class MatchedSum(Design):
         invert_path_loss: Nodes know their mean path gain, and near ones lower their power by it.
     """
 
+    common_gain = True
+
     def __init__(
         self,
         normalise: Literal["measured", "rayleigh"] = "measured",
@@ -30,9 +34,17 @@ class MatchedSum(Design):
         self.normalise = normalise
         self.invert_path_loss = invert_path_loss
 
+    def known_uplink(self, link: Link) -> Complex:
+        """The same row for every node, which is all that their summed pilot tells."""
+        pilots = self._pilots(link.available, link.uplink_path_gain)
+        return np.tile(link.summed_estimate(pilots) / (pilots.sum() or 1), (len(pilots), 1))
+
+    def _pilots(self, senders: Mask, path_gain: Real) -> Real:
+        return senders / (np.sqrt(path_gain) if self.invert_path_loss else 1.0)
+
     def design(self, problem: DesignProblem) -> Transceivers:
         senders, path_gain = problem.available, problem.uplink_path_gain
-        pilots = senders / (np.sqrt(path_gain) if self.invert_path_loss else 1)
+        pilots = self._pilots(senders, path_gain)
         shares = problem.weights * senders / (problem.weights @ senders or 1)
         wanted = pilots * senders.sum() * shares * problem.deviations
         excess = (wanted / np.sqrt(problem.budget.node_power)).max()

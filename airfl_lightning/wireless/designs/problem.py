@@ -13,6 +13,7 @@ from airfl_lightning.core.sharding import NodeShard
 from airfl_lightning.wireless.beamforming import Solver, max_min_beamformer
 from airfl_lightning.wireless.beams import downlink_beam
 from airfl_lightning.wireless.context import Context
+from airfl_lightning.wireless.link import Link
 from airfl_lightning.wireless.radio import LinkBudget
 from airfl_lightning.wireless.transceivers import Complex, Real, Transceivers
 
@@ -48,7 +49,8 @@ class DesignProblem:
         real_power: E Re(v^H y)^2 likewise, if symbols are real; None if they are packed.
         gaps_db: The certified gaps of the latest beams, for the log.
         context: The design's own state and log.
-        csi_error: The variance of the estimates' error, relative to the path gain.
+        csi_error: The variance of the estimates' error, relative to the path gain. With
+            pilots it is the nodes' mean, and each node's is in `context.link.uplink_variance`.
         rayleigh: Whether the entries are known to be Rayleigh, and fresh in each round.
     """
 
@@ -184,6 +186,13 @@ class Design(ABC):
 
     #: Options that only shape what the server forwards, and so need the `relay` downlink.
     relay_options: ClassVar[tuple[str, ...]] = ()
+
+    #: Whether nodes work out their factors from one gain, so that the server announces only that.
+    common_gain: ClassVar[bool] = False
+
+    def known_uplink(self, link: Link) -> Complex:
+        """What becomes `problem.uplink`. A design that needs less reads less, and pays less."""
+        return link.uplink_estimate
 
     @property
     def peak_to_average(self) -> float:
