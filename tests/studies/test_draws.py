@@ -56,11 +56,10 @@ def test_one_antenna_matches_the_closed_form():
         assert row[:2] == pytest.approx([mse.mean(), mse.max()])
 
 
-def test_solving_ahead_changes_nothing(monkeypatch):
-    monkeypatch.setattr(draws, "_DRAWS_PER_BATCH", 7)
+def test_the_size_of_a_batch_changes_nothing(monkeypatch):
     results = []
-    for threads in (1, 2):
-        monkeypatch.setattr(draws, "thread_limit", lambda threads=threads: threads)
+    for size in (7, 512):
+        monkeypatch.setattr(draws, "_DRAWS_PER_BATCH", size)
         results.append(errors(30, Radio(dropout=0.2), UniformForcing()))
     np.testing.assert_array_equal(*results)
 
