@@ -35,15 +35,17 @@ def current_part(part: dict[str, Any], members: dict[str, Any]) -> dict[str, Any
 
 
 def _joined(stores: dict[str, Any], role: str, packed: bool, axis: int) -> dict[str, Any]:
-    """Vectors are interleaved, and a subcarrier's other figures are stacked along `axis`."""
+    """Vectors are interleaved, and Tracking's other figures are stacked along `axis`."""
     keys = [key for key in stores if Key.parse(key).role == role and stores[key]]
     bands = [stores.pop(key) for key in sorted(keys, key=lambda key: Key.parse(key).band or 0)]
     joined = {}
     for name in bands[0] if bands else ():
         parts = [band[name] for band in bands]
-        if isinstance(parts[0], torch.Tensor):
+        if name in ("pace", "covariance"):
+            joined[name] = np.stack(parts, axis)
+        elif len(parts) > 1 and isinstance(parts[0], torch.Tensor):
             size = sum(part.shape[-1] for part in parts)
             joined[name] = Spread(size, len(parts), packed).interleave(parts)
         else:
-            joined[name] = np.stack(parts, axis)
+            joined[name] = parts[0]
     return joined

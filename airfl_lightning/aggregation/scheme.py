@@ -124,9 +124,13 @@ class Scheme(RadioAggregator):
 
     def stages(self) -> dict[str, Stage]:
         """Its stages in order, by role. Codecs are numbered from the second."""
-        roles: dict[str, Any] = {f"codec{i + 1 if i else ''}": c for i, c in enumerate(self.codecs)}
-        roles |= {"uplink": self.uplink, "server": self.server, "downlink": self.downlink}
-        return {role: stage for role, stage in roles.items() if stage is not None}
+        roles: dict[str, Stage] = {}
+        for index, codec in enumerate(self.codecs):
+            roles[f"codec{index + 1}" if index else "codec"] = codec
+        roles["uplink"] = self.uplink
+        if self.server is not None:
+            roles["server"] = self.server
+        return roles | {"downlink": self.downlink}
 
     def members(self) -> dict[str, Any]:
         return super().members() | self.stages()

@@ -88,8 +88,8 @@ class Carrier(Stage, ABC):
     per_band: ClassVar[bool] = True
     #: Whether it adds up what it carries from round to round, and so can carry only gradients.
     accumulates: ClassVar[bool] = False
-    #: Whether `send` keeps its input and output nowhere but in its context, which saves the round
-    #: a copy of `[K, d]`. A subclass with a `send` of its own must say so again.
+    #: Whether `send` keeps neither the nodes' vectors nor its result, which saves the round a copy
+    #: of `[K, d]`. A subclass with a `send` of its own must say so again.
     in_place: ClassVar[bool] = False
 
     def __init_subclass__(cls) -> None:

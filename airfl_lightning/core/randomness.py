@@ -70,7 +70,7 @@ def integer_seeds(
     """`integer_seed` for several addresses that differ only in their last number."""
     start, seeds = (int(stream), *map(int, address)), []
     for number in last:
-        sequence = np.random.SeedSequence(seed, spawn_key=(*start, number))
+        sequence = np.random.SeedSequence(seed, spawn_key=(*start, int(number)))
         seeds.append(int(sequence.generate_state(1, np.uint64)[0]) >> 1)
     return seeds
 

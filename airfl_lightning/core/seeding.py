@@ -8,6 +8,7 @@ from contextlib import contextmanager, nullcontext
 from typing import TYPE_CHECKING
 
 import numpy as np
+from numpy.random.mtrand import get_bit_generator, set_bit_generator
 
 from airfl_lightning.core.randomness import Stream, integer_seeds
 
@@ -36,10 +37,10 @@ def seeded_globals(
     outermost, python_state = _nesting.depth == 0, random.getstate()
     # Copying NumPy's state is slow. Only the caller's own stream needs it, for its spare normal.
     numpy_state = np.random.get_state() if outermost else None
-    outer = np.random.get_bit_generator()
+    outer = get_bit_generator()
     if len(_nesting.generators) == _nesting.depth:
         _nesting.generators.append(np.random.MT19937())
-    np.random.set_bit_generator(_nesting.generators[_nesting.depth])
+    set_bit_generator(_nesting.generators[_nesting.depth])
     _nesting.depth += 1
     try:
         np.random.seed(first % 2**32)
@@ -48,7 +49,7 @@ def seeded_globals(
             yield
     finally:
         _nesting.depth -= 1
-        np.random.set_bit_generator(outer)
+        set_bit_generator(outer)
         if numpy_state is not None:
             np.random.set_state(numpy_state)
         random.setstate(python_state)
@@ -63,7 +64,7 @@ def seeded_torch(seed: int, device: "torch.device | None" = None) -> Iterator[No
     if device is not None and device.type == "cuda":
         torch.cuda.init()
         generators.append(torch.cuda.default_generators[device.index or 0])
-    states = [generator.get_state() for generator in generators]
+    states = list(map(torch.Generator.get_state, generators))
     try:
         for generator in generators:
             generator.manual_seed(seed)

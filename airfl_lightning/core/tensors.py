@@ -16,15 +16,14 @@ def column_chunks(matrix: Tensor, num_rows: int) -> list[slice]:
     """
     entries = 2**22 if matrix.is_cuda else 2**16
     width = 256 * max(1, entries // (256 * num_rows))
-    return [slice(start, start + width) for start in range(0, matrix.shape[1], width)]
+    edges = range(0, matrix.shape[1] + width, width)
+    return list(map(slice, edges, edges[1:]))
 
 
 def complex_like(values: ArrayLike, like: Tensor) -> Tensor:
     """A complex copy of small design values, on a tensor's device and in its precision."""
-    single = like.dtype in (torch.float32, torch.complex64)
-    with np.errstate(over="ignore"):  # The estimates are checked for infinities.
-        copy = np.array(values, np.complex64 if single else np.complex128, order="C")
-    return torch.from_numpy(copy).to(like.device)
+    copy = torch.from_numpy(np.array(values, np.complex128, order="C"))
+    return copy.to(like.device, like.dtype.to_complex())
 
 
 def to_numpy(statistics: Tensor) -> Real:

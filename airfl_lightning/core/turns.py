@@ -9,6 +9,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 import torch
+from numpy.random.mtrand import get_bit_generator, set_bit_generator
 from torch import Tensor
 
 from airfl_lightning.core.errors import SimulationError
@@ -46,11 +47,11 @@ class _TurnShard(NodeShard):
 
         # Real ranks have global generators of their own.
         states = torch.get_rng_state(), np.random.get_state(), random.getstate()
-        numpy_generator = np.random.get_bit_generator()
+        numpy_generator = get_bit_generator()
         meeting.turn.notify_all()
         meeting.turn.wait_for(lambda: complete() or meeting.ended)
         torch.set_rng_state(states[0])
-        np.random.set_bit_generator(numpy_generator)
+        set_bit_generator(numpy_generator)
         np.random.set_state(states[1])
         random.setstate(states[2])
         if not complete():

@@ -7,6 +7,7 @@ import zlib
 from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager
 from dataclasses import dataclass, field
+from functools import cache, partial
 from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
@@ -41,9 +42,10 @@ _TAKEN = re.compile(
 )
 
 
-def stream_address(role: str) -> int:
-    """A number that keeps one role's random numbers apart from the others'."""
-    return zlib.crc32(role.encode())
+@cache
+def stream_address(key: Key | str) -> int:
+    """A number that keeps one key's random numbers apart from the others'."""
+    return zlib.crc32(str(key).encode())
 
 
 @dataclass(eq=False)
@@ -72,14 +74,14 @@ class Context:
 
     round: int = 1
     size: int = 0
-    weights: Real = field(default_factory=lambda: np.ones(1))
+    weights: Real = field(default_factory=partial(np.ones, 1))
     lr: float = 1.0
     state: dict[str, Any] = field(default_factory=dict)
     node_state: dict[str, Any] = field(default_factory=dict)
-    shard: NodeShard = field(default_factory=lambda: NodeShard(1))
+    shard: NodeShard = field(default=NodeShard(1))
     seed: int = 0
     momentum: float = 0.0
-    ids: NDArray[np.int64] = field(default_factory=lambda: np.arange(1))
+    ids: NDArray[np.int64] = field(default_factory=partial(np.arange, 1))
     layout: Layout = ()
     key: Key = field(default=Key("stage"))
     relayed: bool = False
@@ -136,7 +138,7 @@ class Context:
     def rng(self) -> np.random.Generator:
         """The same on all ranks. It starts afresh for `decode`, which so repeats `encode`."""
         if "rng" not in self._generators:
-            address = stream_address(str(self.key))
+            address = stream_address(self.key)
             self._generators["rng"] = generator(self.seed, Stream.STAGE, self.round, address)
         rng: np.random.Generator = self._generators["rng"]
         return rng
@@ -152,7 +154,7 @@ class Context:
         name = "node noise" if per_node else "common noise"
         if name not in self._generators:
             rows = self.shard.nodes if per_node else [self.shard.num_nodes]
-            first = stream_address(str(self.key)) * 2**32
+            first = stream_address(self.key) * 2**32
             self._generators[name] = NoiseRows(
                 self.seed,
                 Stream.STAGE_NOISE,
@@ -242,9 +244,10 @@ class Context:
         return opened
 
     def attach(self, air: Air, size: int | None = None) -> None:
-        """Put the stage on a medium, with that medium's link and truth."""
+        """Put the stage on a medium, with that medium's link and truth, and its `size` entries."""
         self._air, self._link, self._oracle = air, air.link, air._oracle
-        self.size = size or self.size
+        if size is not None:
+            self.size, self.layout = size, (("values", (size,)),)
 
     def measure(self, figure: Any) -> Any:
         """A figure of a `Transfer`. If it is a function, it needs a true gradient to compare."""
@@ -254,7 +257,7 @@ class Context:
 
     def seeded_globals(self) -> AbstractContextManager[None]:
         """Seeds the generators of torch, NumPy and Python while the stage runs."""
-        address = stream_address(str(self.key))
+        address = stream_address(self.key)
         return seeded_globals(self.seed, self.round, address, device=self.device)
 
     def restart_randomness(self) -> None:

@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterable
 import torch
 from torch import Tensor
 
-from airfl_lightning.core.randomness import Stream, integer_seed
+from airfl_lightning.core.randomness import Stream, integer_seeds
 
 
 class NoiseRows:
@@ -27,10 +27,13 @@ class NoiseRows:
         device: torch.device,
         among: range | None = None,
     ) -> None:
-        self._address, self._device = (seed, stream, round), device
         self._rows = list(rows)
         self._among = self._rows if among is None else among
-        self._generators: dict[int, torch.Generator] = {}
+        seeded = self._rows if device.type == "cpu" else self._among[:1]
+        self._generators = [
+            None if device.type == "meta" else torch.Generator(device).manual_seed(row_seed)
+            for row_seed in integer_seeds(seed, stream, (round,), seeded)
+        ]
 
     def complex_normal(self, like: Tensor) -> Tensor:
         """The next CN(0, 1) samples of every row, in the shape and type of `like`."""
@@ -45,15 +48,9 @@ class NoiseRows:
             raise ValueError(f"These are {len(self._rows)} rows of noise, not {len(like)}.")
         if like.is_cpu or not self._rows:
             samples = like.new_empty(like.shape)
-            for part, row in zip(samples, self._rows, strict=True):
-                fill(part, generator=self._generator(row))
+            for part, generator in zip(samples.unbind(), self._generators, strict=False):
+                fill(part, generator=generator)
             return samples
         samples = like.new_empty(len(self._among), *like.shape[1:])
-        fill(samples, generator=self._generator(self._among[0]))
+        fill(samples, generator=self._generators[0])
         return samples.narrow(0, self._among.index(self._rows[0]), len(like))
-
-    def _generator(self, row: int) -> torch.Generator | None:
-        if self._device.type != "meta" and row not in self._generators:
-            seed = integer_seed(*self._address, row)
-            self._generators[row] = torch.Generator(self._device).manual_seed(seed)
-        return self._generators.get(row)

@@ -1,6 +1,7 @@
 """What only the simulator knows."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import TYPE_CHECKING
 
 from airfl_lightning.core.errors import InputError
@@ -23,7 +24,7 @@ class Oracle:
     bands: tuple[Channels, ...] = ()
     truth: "Tensor | None" = None
 
-    @property
+    @cached_property
     def channels(self) -> Channels:
         """The true channels of a flat link, or of the subcarrier that the stage runs on."""
         if len(self.bands) != 1:
