@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 
 from airfl_lightning.run import channel_corrections as channels
 from airfl_lightning.run.callback_corrections import monitors_rare_tests
+from airfl_lightning.run.link_corrections import may_take_turns
 
 if TYPE_CHECKING:  # A study of draws records the revision, and must not wait for Lightning.
     from airfl_lightning.run.experiment import Experiment
@@ -107,6 +108,11 @@ CORRECTIONS: list[Correction] = [
         "callbacks that monitor a test",
         "rounds without a test used up their patience",
         lambda run: monitors_rare_tests(run.settings, run.trainer_settings),
+    ),
+    Correction(
+        "the power of nodes that take turns",
+        "it was averaged over transmissions in which a node was silent too",
+        lambda run: may_take_turns(run.aircomp.aggregator),
     ),
 ]
 REVISION = len(CORRECTIONS)

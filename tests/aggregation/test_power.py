@@ -8,6 +8,7 @@ import torch
 
 from airfl_lightning.aggregation import MultipleAccess, Scheme
 from airfl_lightning.core.errors import SimulationError
+from airfl_lightning.run.link_corrections import may_take_turns
 from airfl_lightning.studies.draws import draw_errors
 from airfl_lightning.wireless import BroadbandTruncation, Design, Radio, Rayleigh, Rician
 from airfl_lightning.wireless.limits import mean_power_fault
@@ -74,6 +75,20 @@ def test_power_is_the_mean_over_a_nodes_own_slots(subcarriers):
     assert run(1).metrics["energy"] == pytest.approx(6 * 40 * 1 + 40 * 10)
     with pytest.raises(SimulationError, match="Slots has node 0 send 3 W of 1 W"):
         run(3)
+
+
+def test_only_links_with_several_transmissions_have_their_power_corrected():
+    class Once(MultipleAccess):
+        def send(self, values, context):
+            return context.air.up(values)[0].real
+
+    class Twice(Once):
+        def send(self, values, context):
+            return context.air.up(values)[0].real + super().send(values, context)
+
+    links = (Slots(1), Twice(), Once(), "energy", "analog")
+    concerned = [may_take_turns(Scheme(uplink=link, downlink="ideal")) for link in links]
+    assert concerned == [True, True, False, False, False]
 
 
 class Silent(MultipleAccess):
