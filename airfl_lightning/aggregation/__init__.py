@@ -1,5 +1,7 @@
 """From K local gradients `[K, d]` to K received global gradients. Imports no Lightning."""
 
+from airfl_lightning.aggregation.auditing.findings import Finding
+from airfl_lightning.aggregation.auditing.replays import audit
 from airfl_lightning.aggregation.base import Aggregator
 from airfl_lightning.aggregation.codecs import CODECS
 from airfl_lightning.aggregation.contract import ContractError, check_contract
@@ -47,6 +49,7 @@ __all__ = [
     "ErrorFree",
     "ErrorMemory",
     "ExpectedError",
+    "Finding",
     "IdealDownlink",
     "LinkContext",
     "LocalGradients",
@@ -58,5 +61,6 @@ __all__ = [
     "Server",
     "Tracking",
     "Transfer",
+    "audit",
     "check_contract",
 ]

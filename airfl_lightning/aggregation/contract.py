@@ -46,7 +46,7 @@ def check_contract(
     """
     check_count("num_nodes", num_nodes, minimum=2)
     check_count("rounds", rounds, minimum=2)
-    trial = _Trial(subject, num_nodes, size, rounds, scale)
+    trial = Trial(subject, num_nodes, size, rounds, scale)
     whole = trial.clause("a plain run", lambda: trial.run(trial.make(), range(1, rounds + 1)))
     trial.clause("power", lambda: trial.check_power(whole))
     checks: dict[str, tuple[Callable[[], list[Aggregate]], float]] = {
@@ -60,7 +60,9 @@ def check_contract(
         trial.compare(name, whole, trial.clause(name, run), tolerance)
 
 
-class _Trial:
+class Trial:
+    """A subject with made-up gradients, and the stages and radio that a lone stage lacks."""
+
     def __init__(self, subject: Any, nodes: int, size: int, rounds: int, scale: float) -> None:
         self.subject, self.rounds = subject, rounds
         self.name = getattr(subject, "__name__", type(subject).__name__)
@@ -88,7 +90,7 @@ class _Trial:
         for role in (role for role, kind in roles.items() if isinstance(thing, kind)):
             stages: dict[str, Any] = {"downlink": "analog", role: thing}
             return Scheme(**stages, radio=self.radio)
-        raise InputError(f"check_contract needs a stage, design or aggregator, not {thing!r}.")
+        raise InputError(f"The subject must be a stage, design or aggregator, not {thing!r}.")
 
     def run(
         self, aggregator: Aggregator, rounds: range, shard: NodeShard | None = None

@@ -14,9 +14,8 @@ from airfl_lightning.wireless.transfer import Transfer
 Step = Callable[[Tensor], Tensor]
 
 
-def run_round(scheme: Chain, gradients: LocalGradients) -> Aggregate:
+def run_round(scheme: Chain, gradients: LocalGradients, calls: Calls) -> Aggregate:
     """Take the gradients through every stage. `Calls` gives each its context, and checks it."""
-    calls = Calls(scheme, gradients)
 
     def exchange(values: Tensor, at_server: Step = lambda total: total) -> Transfer:
         """The nodes send, the server acts on their sum, and the nodes listen."""

@@ -4,6 +4,7 @@ import copy
 from collections.abc import Mapping, Sequence
 from typing import Any, Self
 
+from airfl_lightning.aggregation.calls import Calls
 from airfl_lightning.aggregation.codecs import CODECS
 from airfl_lightning.aggregation.downlinks import DOWNLINKS
 from airfl_lightning.aggregation.gradients import Aggregate, LocalGradients
@@ -205,7 +206,11 @@ class Scheme(RadioAggregator):
             )
         self.check_stages()
         self.run_state.release(gradients.context, gradients.values)
-        return run_round(self, gradients)
+        return run_round(self, gradients, self._open_calls(gradients))
+
+    def _open_calls(self, gradients: LocalGradients) -> Calls:
+        """The stages as a round calls them."""
+        return Calls(self, gradients)
 
     def _check_fit(self) -> None:
         downlink, server = self.downlink, type(self.server).__name__

@@ -79,13 +79,26 @@ class Air:
         self.ledger.server_sends(row_energy(signals).sum(), signals.shape[1])
         return self._in_blocks(self._down, signals)
 
-    def upload(self, bits: float | Real) -> None:
-        """Charge each available node a slot for `bits` (or its own), at its Shannon rate."""
-        self._upload(_checked_bits("upload", bits, ((), (self.shard.num_nodes,))), "data")
+    def upload(self, bits: float | Real, payload: Tensor | None = None) -> Any:
+        """Charge each available node a slot for `bits` (or its own), at its Shannon rate.
 
-    def broadcast(self, bits: float) -> None:
-        """Charge the server for `bits` to all nodes, at the slowest one's Shannon rate."""
+        The server gets `payload`, this rank's nodes' `[nodes, ...]`, which is returned. The rows
+        of nodes that have dropped out do not arrive, so give them no weight.
+        """
+        if payload is not None and _rows(payload) != (len(self.shard.nodes),):
+            raise AirError("gives air.upload a payload that is no tensor with a row for each node")
+        self._upload(_checked_bits("upload", bits, ((), (self.shard.num_nodes,))), "data")
+        return payload
+
+    def broadcast(self, bits: float, payload: Tensor | None = None) -> Any:
+        """Charge the server for `bits` to all nodes, at the slowest one's Shannon rate.
+
+        The nodes get `payload`, which is returned.
+        """
+        if not isinstance(payload, Tensor | None):
+            raise AirError("gives air.broadcast a payload that is no tensor")
         self._broadcast(float(_checked_bits("broadcast", bits, ((),))), "data")
+        return payload
 
     def report(self, numbers: Tensor, round_up: bool = False) -> Real:
         """Side information from this rank's nodes, `[nodes, ...]`. The server gets `[K, ...]`."""
@@ -227,6 +240,10 @@ class Air:
             self._constants[name] = complex_like(values, like)
         constant: Tensor = self._constants[name].to(like.dtype)
         return constant
+
+
+def _rows(payload: Any) -> tuple[int, ...]:
+    return tuple(payload.shape[:1]) if isinstance(payload, Tensor) else ()
 
 
 def _check_signals(method: str, signals: Any, rows: int, sender: str) -> None:

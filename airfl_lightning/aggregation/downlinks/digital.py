@@ -30,5 +30,5 @@ class DigitalBroadcast(Broadcast):
         has_news = context.link.available.any() or bool(vector.any())
         dither = context.air.noise(Stream.SERVER_QUANTISER, range(1), vector.device)
         variance, size = map(float, digitise_(vector[None], self.bits, dither, 1, context.coded))
-        context.air.broadcast(size if has_news else 0)
-        return Transfer(vector, ExpectedError.common(len(context.weights), downlink=variance))
+        heard = context.air.broadcast(size if has_news else 0, vector)
+        return Transfer(heard, ExpectedError.common(len(context.weights), downlink=variance))

@@ -35,10 +35,10 @@ class DigitalUplink(MultipleAccess):
         unrounded = shard.sum(mix @ values)
         dither = context.air.noise(Stream.NODE_QUANTISER, shard.nodes, values.device)
         variances, sizes = digitise_(values, self.bits, dither, shard.num_nodes, context.coded)
-        context.air.upload(to_numpy(shard.gather(sizes)))
+        received = context.air.upload(to_numpy(shard.gather(sizes)), values)
 
         def error(oracle: Oracle) -> ExpectedError:
             rounding = float(shard.sum(mix.double() ** 2 @ variances[:, None]))
             return ExpectedError.common(shard.num_nodes, rounding, bias=oracle.distance(unrounded))
 
-        return Transfer(shard.sum(mix @ values), error)
+        return Transfer(shard.sum(mix @ received), error)
