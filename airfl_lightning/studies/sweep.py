@@ -12,6 +12,7 @@ from airfl_lightning.core.errors import InputError
 from airfl_lightning.core.files import write_text
 from airfl_lightning.run.folder import RunFolder
 from airfl_lightning.run.stopping import StopRequest
+from airfl_lightning.studies.audits import audit_study
 from airfl_lightning.studies.backend import Backend
 from airfl_lightning.studies.checking import (
     Checker,
@@ -159,6 +160,8 @@ class _Launch:
         for name in DERIVED_FILES:  # They must never describe an earlier study.
             (out / name).unlink(missing_ok=True)
         write_text(out / STUDY_FILE, study.to_yaml())
+        if study.trains:
+            audit_study(plan + candidates, self._runner, out)
         notices = (one.notice.splitlines() for _, by_seed in plan for one in by_seed)
         for notice in dict.fromkeys(chain(*notices, unswept_notices(study, plan))):
             self._runner.say(notice)

@@ -21,8 +21,9 @@ if TYPE_CHECKING:
 
 STUDY_FILE, RESULTS_FILE, CURVES_FILE = "study.yaml", "results.csv", "curves.csv"
 TUNING_FILE, SUMMARY_CSV, SUMMARY_MARKDOWN = "tuning.csv", "summary.csv", "summary.md"
+AUDIT_FILE = "audit.csv"
 #: What a sweep writes afresh, and how each starts if it is ours, where a user may have one too.
-DERIVED_FILES = {RESULTS_FILE: "", CURVES_FILE: "", TUNING_FILE: "trial,"}
+DERIVED_FILES = {RESULTS_FILE: "", CURVES_FILE: "", TUNING_FILE: "trial,", AUDIT_FILE: "scheme,"}
 DERIVED_FILES |= {SUMMARY_CSV: "scheme,name,", SUMMARY_MARKDOWN: "| Scheme"}
 SAMPLE = "mnist-sample"
 EDITS, ENDED_BY = "accepted_edits", "ended_by"
@@ -53,6 +54,7 @@ class StudyTables:
         curves: A row for each round of each finished row of `results`.
         tuning: A row for each candidate of each scheme, or None if nothing is tuned.
         folder: Where it was read from.
+        audit: A row for each finding about a scheme, or None if no stage was audited.
     """
 
     study: Study
@@ -60,6 +62,7 @@ class StudyTables:
     curves: "pd.DataFrame"
     tuning: "pd.DataFrame | None" = None
     folder: Path | None = None
+    audit: "pd.DataFrame | None" = None
 
     def __repr__(self) -> str:
         finished = (self.results["status"] == "finished").sum()
@@ -109,7 +112,8 @@ def read_study(folder: str | Path) -> StudyTables:
     curves = _read(folder / CURVES_FILE, like=results)
     is_tuned = study.tuned_options and (folder / TUNING_FILE).is_file()
     tuning = _read(folder / TUNING_FILE) if is_tuned else None
-    tables = StudyTables(study, results, curves, tuning, folder)
+    audit = _read(folder / AUDIT_FILE) if (folder / AUDIT_FILE).is_file() else None
+    tables = StudyTables(study, results, curves, tuning, folder, audit)
     _require_whole(tables, folder)
     return tables
 
@@ -245,6 +249,8 @@ def _read(file: Path, like: "pd.DataFrame | None" = None) -> "pd.DataFrame":
         if file.name == TUNING_FILE:
             labels = [name for name in header if name not in ("score", "winner")]
             special = {"winner": "bool"}
+        elif file.name == AUDIT_FILE:
+            labels, special = header, {}
         else:
             labels = [name for name in header[: header.index("dataset") + 1] if name != "seed"]
             special = {"seed": "int64"} | ({} if like is None else {"round": "int64"})

@@ -1,16 +1,21 @@
-"""The two jobs of a trial that trains. Only workers import this, and with it Lightning."""
+"""The jobs of a trial that trains. Only workers import this, and with it Lightning."""
 
 from collections.abc import Sequence
 from pathlib import Path
 
+from airfl_lightning import aggregation
 from airfl_lightning.core.errors import InputError
 from airfl_lightning.options import Options, resolve
+from airfl_lightning.options.aggregator import build_aggregator
 from airfl_lightning.options.budgets import BUDGETS
 from airfl_lightning.run.corrections import corrections_of
 from airfl_lightning.run.experiment import assemble
+from airfl_lightning.run.process_state import fresh_process_state
 from airfl_lightning.run.stopping import Interrupted
 from airfl_lightning.run.training import checked_experiment, train
 from airfl_lightning.studies.trials import Checked
+
+_AUDITED_ROUNDS = 4
 
 
 def check(layers: Sequence[Options], seeds: Sequence[int]) -> list[Checked]:
@@ -28,6 +33,24 @@ def check(layers: Sequence[Options], seeds: Sequence[int]) -> list[Checked]:
         corrections = corrections_of(experiment)
         checked.append(Checked(options, experiment.fingerprints, notice, corrections))
     return checked
+
+
+def audit(options: Options) -> list[tuple[str, str]] | None:
+    """The kind and sentence of each finding, or None if all stages are built in."""
+    with fresh_process_state(options["seed"]):
+        aggregator, _ = build_aggregator(options)
+        stages = [
+            m for role, m in aggregator.members().items() if role not in ("channel", "solver")
+        ]
+        if all(type(stage).__module__.startswith("airfl_lightning.") for stage in stages):
+            return None
+        # Powers for each node and channel files fit only the run's own nodes and rounds.
+        nodes = assemble(options).data.num_nodes
+        rounds = max(2, min(_AUDITED_ROUNDS, options["rounds"]))
+        findings = aggregation.audit(
+            lambda: build_aggregator(options)[0], num_nodes=nodes, rounds=rounds
+        )
+    return [(finding.kind, str(finding)) for finding in findings]
 
 
 def run(options: Options, folder: Path) -> bool:

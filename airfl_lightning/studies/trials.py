@@ -34,7 +34,7 @@ _REVISION = "results_revision"
 _DIVERGED = re.compile(r"diverged|is not finite")
 # The study's own files, and the names that Windows keeps for devices.
 _RESERVED = re.compile(
-    r"(study\.yaml|(results|curves|tuning|summary)\.(csv|md)|con|prn|aux|nul|(com|lpt)\d)(\..*)?"
+    r"(study\.yaml|(results|curves|tuning|summary|audit)\.(csv|md)|con|prn|aux|nul|(com|lpt)\d)(\..*)?"
 )
 
 

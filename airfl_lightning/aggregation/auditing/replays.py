@@ -98,7 +98,9 @@ class _Replays:
                 cause = f"depends on {_OTHERS[party]}, which the medium did not bring it"
                 yield Finding(stage, "leak", f"{_subject(difference)} {cause}")
             elif what != "receives" or (stage, party) not in recording.passed:
-                detail = f"it charges bits with no payload, which may not cover {_subject(difference)}"
+                detail = (
+                    f"it charges bits with no payload, which may not cover {_subject(difference)}"
+                )
                 yield Finding(stage, "unaudited", detail)
 
     def _holds(self) -> Iterator[Held]:

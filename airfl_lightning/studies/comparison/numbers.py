@@ -78,7 +78,7 @@ def compare(
     of_scheme = marks_by_scheme(tables)
     marks = [of_scheme[scheme] for scheme in frame["scheme"]]
     if any(marks):
-        frame["marks"] = [" ".join(mark.column for mark in own) for own in marks]
+        frame["marks"] = [" ".join(dict.fromkeys(mark.column for mark in own)) for own in marks]
     return Comparison(frame, tables, names, marks, quantities, goal, across)
 
 
