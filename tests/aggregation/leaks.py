@@ -81,7 +81,7 @@ class UnsentScale(Codec):
 
 class Neighbour(Codec):
     def encode(self, values, context):
-        values[3] += 1e-3 * values[2]
+        values[2] += 1e-3 * values[1]
         return values
 
 

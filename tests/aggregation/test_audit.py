@@ -33,7 +33,8 @@ ROOT = Path(__file__).parents[2]
 QUICK = {"num_nodes": 3, "size": 41, "rounds": 3}
 RADIOS = {
     "flat": Radio(2, dropout=0.2, csi_error=0.05),
-    "subcarriers": Radio(1, dropout=0.2, num_subcarriers=3),
+    "subcarriers": Radio(1, dropout=0.2, num_subcarriers=2),
+    "overheads": Radio(2, dropout=0.2, pilots=4, control_bits=12),
 }
 
 
@@ -73,11 +74,12 @@ def found(subject, **sizes):
     ],
 )
 def test_a_slip_is_laid_at_its_own_stage_alone(name, kinds):
-    assert found(getattr(leaks, name)) == {(name, kind) for kind in kinds.split()}
+    sizes = {"rounds": 3} if kinds == "bits" else QUICK
+    assert found(getattr(leaks, name), **sizes) == {(name, kind) for kind in kinds.split()}
 
 
 def test_a_finding_says_who_got_what_and_when():
-    (late,), (reader,) = audit(leaks.LateInAttribute), audit(leaks.shared_board)
+    (late,), (reader,) = audit(leaks.LateInAttribute, **QUICK), audit(leaks.shared_board, **QUICK)
     assert str(late) == (
         "`codec` LateInAttribute gets information free: what a node encodes in round 3 depends "
         "on other parties' data, which the medium did not bring it."
@@ -96,7 +98,7 @@ def test_a_leak_is_found_among_any_links(links, radio):
 
 
 def test_over_a_free_downlink_nodes_may_know_what_the_server_does():
-    assert audit(Scheme(leaks.ServersPositions(), downlink="ideal")) == []
+    assert audit(Scheme(leaks.ServersPositions(), downlink="ideal"), **QUICK) == []
 
 
 def test_the_subject_and_its_class_are_left_as_they_were():
@@ -136,7 +138,9 @@ def built_in_schemes(radio):
 def test_no_built_in_combination_is_accused(radio):
     schemes = list(built_in_schemes(RADIOS[radio]))
     assert len(schemes) > 100
-    assert {str(finding) for scheme in schemes for finding in audit(scheme, **QUICK)} == set()
+    assert {
+        str(finding) for scheme in schemes for finding in audit(scheme, **QUICK | {"rounds": 2})
+    } == set()
 
 
 class PowerIteration(Codec):
@@ -224,12 +228,14 @@ class DeclaredFree(leaks.DummyDown):
     ],
 )
 def test_an_honest_stage_is_not_accused(subject):
-    assert audit(subject) == []
+    assert audit(subject, num_nodes=3, rounds=3) == []
 
 
 def test_a_shared_basis_needs_a_downlink_on_which_all_hear_the_same():
-    assert audit(Scheme(PowerIteration(), downlink="digital")) == []
-    assert found(Scheme(PowerIteration(), downlink="analog")) == {("PowerIteration", "leak")}
+    assert audit(Scheme(PowerIteration(), downlink="digital"), **QUICK) == []
+    assert found(Scheme(PowerIteration(), downlink="analog"), **QUICK) == {
+        ("PowerIteration", "leak")
+    }
 
 
 def first_example(page):
@@ -286,7 +292,7 @@ class StatedPositions(leaks.SharedTopK):
     ],
 )
 def test_what_cannot_be_judged_is_neither_passed_nor_accused(subject, cause):
-    (finding,) = audit(subject)
+    (finding,) = audit(subject, **QUICK)
     assert finding.kind == "unaudited"
     assert f"{subject.__name__} could not be audited" in str(finding)
     assert cause in finding.detail

@@ -7,7 +7,7 @@ from typing import NamedTuple
 from torch import Tensor
 
 from airfl_lightning.aggregation.stages import MultipleAccess
-from airfl_lightning.core.arrays import Complex
+from airfl_lightning.core.arrays import Complex, Real
 from airfl_lightning.wireless.air import Air
 from airfl_lightning.wireless.antennas import Antennas
 from airfl_lightning.wireless.context import Context
@@ -53,33 +53,43 @@ class AnalogUplink(MultipleAccess):
         symbols = [
             Symbols(part, shard, air.pack, air.link.num_antennas) for part in spread.split(values)
         ]
-        measures = [partial(self._power, *pair) for pair in zip(airs, symbols, strict=True)]
+        own = deviations if self.design.common_gain else None
+        measures = [partial(self._power, own, *pair) for pair in zip(airs, symbols, strict=True)]
         choices = choose(self.design, context, air.solver, means, deviations, measures, air.pack)
 
         air.ledger.peak_to_average = self.design.peak_to_average
         bands = []
         for band, sent, (chosen, problem) in zip(airs, symbols, choices, strict=True):
-            if air.control_bits:
-                chosen = self._tell(chosen, problem.downlink, context)
-            bands.append(Antennas(band, sent, chosen, problem.context))
+            told = self._tell(chosen, own, problem.downlink, context)
+            bands.append(Antennas(band, sent, told, problem.context))
             for direction, gap in problem.gaps_db.items():
                 air.ledger.note(f"{direction}_gap_db", gap)
         if context.relayed:
             return Reception(spread, bands)
         return spread.join([antennas.combine() for antennas in bands])
 
-    def _tell(self, chosen: Transceivers, downlink: Complex, context: Context) -> Transceivers:
+    def _tell(
+        self, chosen: Transceivers, own: Real | None, downlink: Complex, context: Context
+    ) -> Transceivers:
         """The transceivers as the nodes learn them."""
         announce = context.air.announce
-        transmit = told_transmit(chosen.transmit, announce, self.design.common_gain)
-        chosen = replace(chosen, transmit=transmit)
+        if not context.air.control_bits:  # Exact and free, so nothing is gained by saying less.
+            names = ("transmit", "receive", "offsets") if context.relayed else ("transmit",)
+            return replace(chosen, **{name: announce(getattr(chosen, name)) for name in names})
+        chosen = replace(chosen, transmit=told_transmit(chosen.transmit, announce, own))
         return told_receive(chosen, downlink, announce) if context.relayed else chosen
 
     def _power(
-        self, air: Air, symbols: Symbols, beam: Complex, transmit: Complex, real: bool = False
+        self,
+        own: Real | None,
+        air: Air,
+        symbols: Symbols,
+        beam: Complex,
+        transmit: Complex,
+        real: bool = False,
     ) -> float:
         """What the server would measure, once the nodes had been told these factors."""
         if air.control_bits:
             as_heard = partial(rounded, bits=air.control_bits)
-            transmit = told_transmit(transmit, as_heard, self.design.common_gain)
+            transmit = told_transmit(transmit, as_heard, own)
         return air.received_power(symbols.mean_square, beam, transmit, real)

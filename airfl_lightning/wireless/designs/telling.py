@@ -6,18 +6,19 @@ from typing import Any
 
 import numpy as np
 
-from airfl_lightning.core.arrays import Complex
+from airfl_lightning.core.arrays import Complex, Real
 from airfl_lightning.wireless.transceivers import Transceivers
 
 Announce = Callable[..., Any]
 
 
-def told_transmit(transmit: Complex, announce: Announce, common_gain: bool = False) -> Complex:
-    """The factors b as the nodes learn them: each its own, or from one gain for all."""
-    if not common_gain:
+def told_transmit(transmit: Complex, announce: Announce, deviations: Real | None = None) -> Complex:
+    """The factors b as the nodes learn them: each its own, or one gain for their `deviations`."""
+    if deviations is None:
         factors: Complex = announce(transmit.astype(np.complex128))
         return factors
-    peak = float(np.abs(transmit).max())
+    # For each unit of deviation, so that the rest of a factor is known to its own node.
+    peak = float((np.abs(transmit) / np.where(deviations > 0, deviations, np.inf)).max())
     return transmit * (peak and 1 / (peak * announce(1 / peak, round_up=True)))
 
 
