@@ -155,6 +155,9 @@ def draw_conditions(
         )
     known = model.sound(sounding)
     drawn = [estimated.channels for estimated in known]
+    if radio.uplink_snr_db is not None or radio.downlink_snr_db is not None:
+        gains = np.mean([(one.uplink_path_gain, one.downlink_path_gain) for one in drawn], axis=0)
+        sounding = radio.with_noise(sounding, *gains)
     true = desynchronised(drawn, radio, seed, round)
     if radio.sends_pilots:
         bands = _from_pilots(PilotRound(radio, sounding, drawn), drawn, sounding)

@@ -3,7 +3,7 @@
 import copy
 import math
 from contextlib import suppress
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from functools import cached_property
 from typing import Any, ClassVar
 
@@ -108,6 +108,9 @@ class Radio:
         speed_kmh: The nodes' speed, by which channels change between the pilots and the data.
         carrier_hz: The carrier frequency, which speed_kmh needs.
         pilot_age_ms: The time from the pilots to the data, for speed_kmh.
+        uplink_snr_db: Instead of server_noise_dbw: the noise in each round is that at which the
+            logged column of this name has this value.
+        downlink_snr_db: The same instead of node_noise_dbw. All nodes get the same noise.
 
     Example:
         >>> radio = Radio(node_power_dbm=20, bandwidth_hz=1e6)
@@ -147,8 +150,18 @@ class Radio:
     alternatives: ClassVar[dict[str, tuple[str, ...]]] = {
         "server_power": ("server_power_dbw", "server_power_dbm"),
         "node_power": ("node_power_dbw", "node_power_dbm"),
-        "server_noise": ("server_noise_dbw", "server_noise_dbm", "server_noise_figure_db"),
-        "node_noise": ("node_noise_dbw", "node_noise_dbm", "node_noise_figure_db"),
+        "server_noise": (
+            "server_noise_dbw",
+            "server_noise_dbm",
+            "server_noise_figure_db",
+            "uplink_snr_db",
+        ),
+        "node_noise": (
+            "node_noise_dbw",
+            "node_noise_dbm",
+            "node_noise_figure_db",
+            "downlink_snr_db",
+        ),
     }
 
     def __post_init__(self) -> None:
@@ -239,7 +252,10 @@ class Radio:
         )
 
     def budget(self, num_nodes: int) -> LinkBudget:
-        """The powers in watts for K nodes."""
+        """The powers in watts for K nodes.
+
+        A noise that is given as an SNR is NaN here. A round's `link.budget` has its value.
+        """
         limits.NODES.check("num_nodes", num_nodes)
         return LinkBudget(
             node_power=self._watts("node_power", num_nodes),
@@ -247,6 +263,17 @@ class Radio:
             server_noise=self._watts("server_noise", 1).item(),
             node_noise=self._watts("node_noise", num_nodes),
         )
+
+    def with_noise(self, sounding: Sounding, uplink_gain: Real, downlink_gain: Real) -> Sounding:
+        """The sounding, with the noise that each stated SNR means at these path gains `[K]`."""
+        budget = sounding.budget
+        if self.uplink_snr_db is not None:
+            noise = _noise_at(self.uplink_snr_db, budget.node_power * uplink_gain)
+            budget = replace(budget, server_noise=noise)
+        if self.downlink_snr_db is not None:
+            noise = _noise_at(self.downlink_snr_db, budget.server_power * downlink_gain)
+            budget = replace(budget, node_noise=np.full(sounding.num_nodes, noise))
+        return replace(sounding, budget=budget)
 
     def seconds_and_joules(self, channel_uses: float, energy: float) -> tuple[float, float] | None:
         """Airtime, and energy in watts times channel uses, in SI units; None without a bandwidth.
@@ -319,7 +346,7 @@ class Radio:
 
     def _check_level(self, name: str) -> None:
         is_figure, values = name.endswith("figure_db"), getattr(self, name)
-        if name.startswith("server") and np.ndim(values):
+        if (name.startswith("server") or name.endswith("snr_db")) and np.ndim(values):
             raise InputError(f"`{name}` must be one number, not {values!r}.")
         lowest = 0 if is_figure else -limits.LEVEL_DB
         for value in np.ravel(values).tolist():
@@ -333,6 +360,8 @@ class Radio:
             if (stated := getattr(self, name)) is not None:
                 break
         levels_dbw = np.asarray(stated, dtype=np.float64)
+        if name.endswith("snr_db"):
+            return np.full(count, math.nan)
         if name.endswith("dbm"):
             levels_dbw = levels_dbw - 30
         elif name.endswith("figure_db") and self.bandwidth_hz is not None:
@@ -343,3 +372,8 @@ class Radio:
                 "give one number, or one for each node."
             )
         return np.full(count, 10 ** (levels_dbw / 10))
+
+
+def _noise_at(snr_db: float, signal: Real) -> float:
+    """The one noise power that the nodes' signals exceed by `snr_db`, as a mean in dB."""
+    return float(10 ** (np.log10(signal).mean() - snr_db / 10))

@@ -45,7 +45,7 @@ def test_rows_end_at_their_own_rounds(study):
     assert frame["accuracy_mean"]["dense"] == pytest.approx(last["accuracy"].mean())
     markdown, latex = (airfl.table(study, format=form) for form in ("markdown", "latex"))
     assert "over budget" in markdown
-    assert "ideal \N{LOZENGE}" in markdown
+    assert "ideal \N{DOUBLE VERTICAL LINE}" in markdown
     for text in (markdown, latex, report(study.tables), " ".join(frame.attrs["notes"])):
         assert "digital cannot afford one round." in text
         assert "Pilots: free. Control: free." in text
@@ -110,3 +110,31 @@ def test_notes_say_who_paid_for_what(made_up):
         "ls estimates (b); free (c). Control: free (a / c / d); paid, at 8 bits a number (b). "
         "Charged for neither: d."
     )
+
+
+@pytest.mark.slow
+def test_a_study_in_which_nothing_is_affordable_says_so(sweep, tmp_path):
+    result = sweep(tmp_path, {BUDGET: 1}, variants={"a": {}, "b": VARIANTS["packed"]}, baseline="a")
+    assert "b cannot afford one round." in report(result.tables)
+    with pytest.raises(InputError, match="can afford one round"):
+        airfl.table(result)
+
+
+@pytest.mark.slow
+def test_accuracy_against_snr_is_one_grid_and_keeps_the_error_free_line(sweep, tmp_path):
+    variants = {name: VARIANTS[name] for name in ("dense", "ideal")}
+    result = sweep(tmp_path, {}, variants=variants, grid={"radio.uplink_snr_db": [-20, 10]})
+    logged = result.results.query("variant == 'dense'")["uplink_snr_db"]
+    assert logged.tolist() == pytest.approx([-20, 10])
+    (axes,) = airfl.plot(result, "uplink_snr_db").axes
+    assert axes.get_xlabel() == "Uplink SNR (dB)"
+    assert [line.get_xdata().tolist() for line in axes.lines] == [[-20, 10]] * 2
+    assert len(set(axes.lines[1].get_ydata())) == 1
+
+
+@pytest.mark.slow
+def test_draws_follow_the_snr(tmp_path):
+    base, grid = {"radio.node_noise_dbw": "-inf"}, {"radio.uplink_snr_db": [0, 20]}
+    draws = airfl.sweep(out=tmp_path, workers=1, quiet=True, base=base, grid=grid, draws=3).metrics
+    noisy, quiet = draws["mse"].to_numpy().reshape(2, 3)
+    assert noisy == pytest.approx(100 * quiet)

@@ -103,6 +103,7 @@ class Steered(ChannelModel):
         with seeded_globals(seed, round):
             scene = self.scene(sounding.num_nodes, sounding.num_antennas, seed, round)
         # As for the downlink's beam, a noiseless node counts as a very quiet one.
+        # Noise that an SNR sets is NaN until the channels are drawn, and alike at all nodes.
         noise = budget.node_noise
         noise = np.where(noise > 0, noise, 1e-8 * noise[noise > 0].min(initial=1))
         uplink, downlink = _uplink_strengths(sounding), noise**-0.5
