@@ -36,7 +36,9 @@ MARKS: dict[Mark, Callable[["pd.Series"], "pd.Series[bool]"]] = {
         EDITS, "\N{SECTION SIGN}", "Some trials ran before an accepted edit to their code."
     ): lambda options: options != "",
     Mark(
-        ENDED_BY, "\N{DOUBLE VERTICAL LINE}", "In some trials, --rounds came before the end of the budget."
+        ENDED_BY,
+        "\N{DOUBLE VERTICAL LINE}",
+        "In some trials, --rounds came before the end of the budget.",
     ): lambda options: options == "rounds",
 }
 

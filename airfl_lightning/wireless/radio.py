@@ -144,6 +144,8 @@ class Radio:
     speed_kmh: float | None = None
     carrier_hz: float | None = None
     pilot_age_ms: float = 10.0
+    uplink_snr_db: float | None = None
+    downlink_snr_db: float | None = None
 
     caches: ClassVar[tuple[str, ...]] = ("_estimator",)
     #: The ways to state each level, of which at most one may be given. The first has the default.
