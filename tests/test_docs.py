@@ -12,7 +12,7 @@ from airfl_lightning.aggregation import ContractError, Scheme, check_contract
 from airfl_lightning.wireless import Radio
 
 ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", ROOT / "CHANGELOG.md", *sorted((ROOT / "docs").glob("*.md"))]
 LINK = r"""(?:\]\(|src=")(?!https?:)([^)#"]*)#?([^)"]*)"""
 
 
@@ -33,7 +33,7 @@ def test_links_lead_somewhere(page):
         if not target.exists() or (anchor and anchor not in anchors(target)):
             broken.append(f"{path}#{anchor}")
     assert broken == []
-    assert page == PAGES[0] or f"(docs/{page.name}" in prose(PAGES[0])
+    assert page == PAGES[0] or f"({page.relative_to(ROOT).as_posix()}" in prose(PAGES[0])
 
 
 def test_the_api_page_lists_what_is_exported():
