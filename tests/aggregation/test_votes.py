@@ -61,6 +61,12 @@ def test_only_unbounded_entries_need_side_information(codec, asks, monkeypatch):
     assert set(calls) == ({"report", "announce"} if asks else set())
 
 
+def test_an_energy_vote_pays_no_overhead_on_its_uplink():
+    radio = Radio(pilots=8, control_bits=8, num_subcarriers=4)
+    scheme = uplink_only(EnergyVote(radio, invert_path_loss=True, full_vote_at=1))
+    assert scheme(normal(3, 40), 1).metrics["channel_uses"] == 2 * 40 + 40
+
+
 def test_truncation_silences_the_faded_node():
     class OneFade(Fixed):
         def draw(self, *args):

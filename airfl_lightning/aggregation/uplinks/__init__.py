@@ -2,6 +2,8 @@
 
 from airfl_lightning.aggregation.stages import MultipleAccess
 from airfl_lightning.aggregation.uplinks.analog import AnalogUplink
+from airfl_lightning.aggregation.uplinks.codebook import CodebookUplink
+from airfl_lightning.aggregation.uplinks.constellation import ConstellationUplink
 from airfl_lightning.aggregation.uplinks.digital import DigitalUplink
 from airfl_lightning.aggregation.uplinks.energy import EnergyUplink
 from airfl_lightning.aggregation.uplinks.error_memory import ErrorMemoryUplink
@@ -14,5 +16,7 @@ UPLINKS: dict[str, type[MultipleAccess]] = {
     "ideal": IdealUplink,
     "error_memory": ErrorMemoryUplink,
     "energy": EnergyUplink,
+    "constellation": ConstellationUplink,
+    "codebook": CodebookUplink,
     "private": PrivateUplink,
 }
