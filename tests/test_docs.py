@@ -59,7 +59,9 @@ def test_the_tutorials_codec_passes_and_its_mistake_is_caught():
 
 def test_the_example_link_gives_the_mean_within_its_limits():
     page, names = (ROOT / "docs/stages.md").read_text(encoding="utf-8"), {"__name__": "mine"}
-    exec(re.search(r"```python\n(.*?)```", page, flags=re.S)[1], names)
+    for example in re.findall(r"```python\n(.*?)```", page, flags=re.S):
+        exec(example, names)
+    check_contract(names["CommonClip"])
     check_contract(names["Inversion"])
     quiet, values = Radio(server_noise_dbw=-math.inf), torch.arange(12.0).reshape(3, 4)
     result = Scheme(uplink=names["Inversion"](), downlink="ideal", radio=quiet)(values, 1)
