@@ -100,6 +100,13 @@ class Aggregator(ABC):
         """What its downlink spends after the latest round on handing out the server's model."""
         raise NotImplementedError
 
+    def check_second_vector(self) -> None:
+        """Refuse a local rule that shares a vector, unless there are links to carry it."""
+        raise InputError(
+            f"`local` sends a second vector, but `aggregator` {type(self).__name__} has no links "
+            "to carry it. Make it a Scheme."
+        )
+
     def check_ranks(self, world_size: int) -> None:
         """Refuse several ranks unless this aggregator was written for them."""
         if world_size > 1 and not self.shardable:
@@ -122,6 +129,7 @@ class Aggregator(ABC):
         momentum: float = 0.0,
         ids: ArrayLike | None = None,
         layout: Layout | None = None,
+        second: Tensor | None = None,
     ) -> Aggregate:
         """Aggregate one round, and measure the real error that each node is left with.
 
@@ -135,9 +143,12 @@ class Aggregator(ABC):
             momentum: That of the nodes' optimizer, if it is SGD.
             ids: Who the K nodes are, for `node_state` to follow; 0 to K - 1 by default.
             layout: The name and shape of each tensor in a gradient; one vector by default.
+            second: `[K, m]`, to be averaged too. It takes the links, but no codec or server.
         """
         local = _describe(gradients, round, weights, shard, overwrite)
         self.check_ranks(local.shard.world_size)
+        if second is not None:
+            self.check_second_vector()
         state, size = self.run_state, len(local.exact)
         facts = Context(
             round=round,
@@ -155,7 +166,7 @@ class Aggregator(ABC):
         context = state.open_round(self, facts).open(Key("aggregator"), self)
         with context.seeded_globals():
             self.tune_in(context)
-            result = self.aggregate(replace(local, context=context))
+            result = self.aggregate(replace(local, context=context, second=second))
         if not isinstance(result, Aggregate):
             raise context.fault(f"must return an Aggregate, not {type(result).__name__}")
         if result.estimates.shape != gradients.shape:
@@ -163,6 +174,8 @@ class Aggregator(ABC):
                 f"returned estimates of shape {tuple(result.estimates.shape)} "
                 f"for gradients of shape {tuple(gradients.shape)}"
             )
+        if second is not None:
+            result.metrics["shared_mse"] = _second_error(second, result, context)
         errors = to_numpy(local.shard.gather(mean_square_distance(result.estimates, local.exact)))
         require_finite(errors, round, f"estimate from {context.label}")
         result.metrics["gradient_mse"] = float(errors.mean())
@@ -194,6 +207,14 @@ def _describe(
     exact = shard.sum(gradients.new_tensor(weights[shard.rows]) @ gradients)
     values = gradients.detach() if overwrite else gradients.clone()
     return LocalGradients(values, weights, means, deviations, exact, round, shard)
+
+
+def _second_error(sent: Tensor, result: Aggregate, context: Context) -> float:
+    if result.second is None:
+        raise context.fault("has dropped the second vector that `local` sends")
+    shard = context.shard
+    exact = shard.sum(sent.new_tensor(context.weights[shard.rows]) @ sent)
+    return float(shard.gather(mean_square_distance(result.second, exact)).mean())
 
 
 def _checked_ids(ids: ArrayLike | None, num_nodes: int) -> NDArray[np.int64]:

@@ -39,6 +39,7 @@ class Calls:
         self.transfers: list[Transfer] = []
         self._exchange = self._extra_exchanges = 0
         self._spare: Tensor | None = None
+        self._is_coded = True
 
     def encode(self, role: str, values: Tensor, exchange: Callable[[Tensor], Transfer]) -> Tensor:
         """The nodes' vectors as a codec sends them. It may make extra trips with `exchange`."""
@@ -116,6 +117,13 @@ class Calls:
         self._root.spare = self._spare
         return self._root.empty_estimates(heard).copy_(heard)
 
+    def second_trip(self, exchange: Callable[[Tensor], Transfer], values: Tensor) -> Tensor:
+        """Each node's copy of the mean of vectors that no codec or server sees."""
+        self._is_coded = False
+        heard = self._extra_exchange(exchange, values, self._root)
+        self._is_coded = True
+        return heard
+
     def _extra_exchange(
         self, exchange: Callable[[Tensor], Transfer], values: Tensor, codec: Context
     ) -> Tensor:
@@ -139,11 +147,12 @@ class Calls:
         link = root.memory.member(key, getattr(scheme, role))
         truth = None if self._exchange else self.truth
         is_encoded = role == "uplink" and bool(self.codecs) and not self._exchange
+        is_coded = bool(self.codecs) or (role == "downlink" and scheme.server is not None)
         context = root.open(
             key,
             link,
             relayed=scheme.downlink.relays,
-            coded=bool(self.codecs) or (role == "downlink" and scheme.server is not None),
+            coded=is_coded and self._is_coded,
             bound=scheme.codecs[-1].bound if is_encoded else None,
             _oracle=Oracle(root._oracle.bands, truth),
         )

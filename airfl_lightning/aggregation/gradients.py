@@ -22,6 +22,7 @@ class LocalGradients:
         round: The round, from 1.
         shard: Which nodes `values` holds.
         context: The aggregator's own state, log and random numbers.
+        second: Further vectors `[its nodes, m]`, whose mean the nodes need too. Read-only.
     """
 
     values: Tensor
@@ -32,6 +33,7 @@ class LocalGradients:
     round: int
     shard: NodeShard
     context: Context = field(default_factory=Context)
+    second: Tensor | None = None
 
 
 @dataclass
@@ -43,9 +45,11 @@ class Aggregate:
         metrics: Figures for the whole system, such as `mse`, `channel_uses` and `energy`.
         per_node: Figures with one value for each of the K nodes.
         server_estimate: The server's own estimate `[d]`, if it has one.
+        second: Each node's estimate of the mean of the second vectors, if there were any.
     """
 
     estimates: Tensor
     metrics: dict[str, float] = field(default_factory=dict)
     per_node: dict[str, Real] = field(default_factory=dict)
     server_estimate: Tensor | None = None
+    second: Tensor | None = None

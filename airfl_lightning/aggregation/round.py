@@ -33,6 +33,7 @@ def run_round(scheme: Chain, gradients: LocalGradients, calls: Calls) -> Aggrega
         estimate = decode(total[None])[0]
         return estimate if scheme.server is None else calls.update(estimate)
 
+    second = None if gradients.second is None else calls.second_trip(exchange, gradients.second)
     values = gradients.values
     for role in calls.codecs:
         values = calls.encode(role, values, exchange)
@@ -42,6 +43,7 @@ def run_round(scheme: Chain, gradients: LocalGradients, calls: Calls) -> Aggrega
         heard = exchange(values, decode_and_update)
 
     result = Aggregate(calls.estimates(heard.values), server_estimate=heard.server_estimate)
+    result.second = second
     add_errors(result, calls.transfers, calls.truth, gradients.context)
     add_costs(result, scheme, gradients.context)
     return result

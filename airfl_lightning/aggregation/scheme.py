@@ -177,6 +177,14 @@ class Scheme(RadioAggregator):
             if plain_sgd or not (role == "downlink" and self.follows_server):
                 stage.check_resynchronisation()
 
+    def check_second_vector(self) -> None:
+        for role, link in (("uplink", self.uplink), ("downlink", self.downlink)):
+            if why := link.cannot_carry_second_vector():
+                raise InputError(
+                    f"`local` sends a second vector, which `{role}` {type(link).__name__} cannot "
+                    f"carry: {why}. Choose another, such as analog or digital."
+                )
+
     def resynchronise(self, bits: int) -> dict[str, float]:
         latest = self.run_state.latest
         assert latest is not None

@@ -101,6 +101,10 @@ class Carrier(Stage, ABC):
     def send(self, values: Any, context: Context, /) -> Any:
         """Carry one subcarrier's entries, or the whole vector."""
 
+    def cannot_carry_second_vector(self) -> str | None:
+        """Why a vector such as SCAFFOLD's control must not take this link, if it must not."""
+        return "it adds up what it is given from round to round" if self.accumulates else None
+
     def carry(self, values: Tensor, context: Context, rows: list[tuple[int, ...]]) -> Transfer:
         """Carry the whole vector, with a `send` for each subcarrier.
 
@@ -140,6 +144,11 @@ class MultipleAccess(Carrier):
     can_be_relayed: ClassVar[bool] = False
     #: Whether it keeps a privacy account.
     is_private: ClassVar[bool] = False
+
+    def cannot_carry_second_vector(self) -> str | None:
+        if self.is_private:
+            return "its privacy account covers the gradient alone"
+        return super().cannot_carry_second_vector()
 
     @abstractmethod
     def send(self, values: Tensor, context: Context) -> Any:

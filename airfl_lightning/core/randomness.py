@@ -48,6 +48,9 @@ class Stream(IntEnum):
     COHORTS = 50
     COMPUTE_SPEEDS = 51
     NODE_HOLDOUT = 52
+    EPOCHS = 55
+    LOCAL_NOISE = 56
+    AUGMENTATION = 57
 
 
 def _sequence(seed: int, stream: Stream, address: tuple[int, ...]) -> np.random.SeedSequence:

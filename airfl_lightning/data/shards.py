@@ -1,8 +1,9 @@
 """One rank's training samples on its device, and the batches that its nodes take from them."""
 
 import copy
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
+from functools import partial
 from itertools import groupby
 from typing import Self
 
@@ -12,6 +13,7 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from airfl_lightning.core.randomness import Stream, generator
+from airfl_lightning.data.partitions import Indices
 from airfl_lightning.data.parts import Inputs, each
 
 
@@ -72,29 +74,45 @@ class Shards:
         selected.ids, selected.nodes = ids, nodes
         return selected
 
-    def batches(self, round: int, step: int) -> Iterable[NodeBatch]:
+    def steps(self, epochs: int) -> NDArray[np.int64]:
+        """How many steps each held node takes for so many passes over its samples."""
+        return epochs * batches_a_pass(self.sizes[list(self.ids)], self.batch_size)
+
+    def batches(self, round: int, step: int, epochs: int | None = None) -> Iterable[NodeBatch]:
         """Every held node's batch for one local step of one round, in node order.
 
         A mini-batch is drawn without replacement, and depends on (seed, round, step, node) alone.
-        A node with no more than `batch_size` samples uses them all.
+        A node with no more than `batch_size` samples uses them all. With `epochs`, the batches
+        are consecutive stretches of a shuffle for each pass, and a node that is done has none.
         """
         batches, first = [], self.nodes.start
-        for size, members in groupby(self.ids, self._batch_length):
+        length = partial(self._batch_length, step, epochs)
+        draw = partial(self._draw_from_pass if epochs else self._draw, round, step)
+        for size, members in groupby(self.ids, length):
             ids = list(members)
-            batches.append(self._batch(range(first, first + len(ids)), ids, size, round, step))
+            if size:
+                batches.append(self._batch(range(first, first + len(ids)), ids, size, draw))
             first += len(ids)
         return batches
 
-    def _batch_length(self, node: int) -> int:
+    def _batch_length(self, step: int, epochs: int | None, node: int) -> int:
         size = int(self.sizes[node])
-        return size if self.batch_size is None else min(size, self.batch_size)
+        full = min(size, self.batch_size or size)
+        if not epochs:
+            return full
+        epoch, place = divmod(step, -(-size // full))
+        return min(full, size - place * full) if epoch < epochs else 0
 
-    def _batch(self, nodes: range, ids: list[int], size: int, round: int, step: int) -> NodeBatch:
+    def _batch(
+        self, nodes: range, ids: list[int], size: int, draw: Callable[[int, int], Indices]
+    ) -> NodeBatch:
         start, rows = int(self._first_row[ids[0]]), None
         stop = start + len(ids) * size
         if ids != list(range(ids[0], ids[0] + len(ids))) or (self.sizes[ids] != size).any():
-            drawn = np.concatenate(list(self._draw(ids, size, round, step)))
-            rows = torch.from_numpy(drawn).to(self.targets.device)
+            # A whole shard is in stored order, as when its group on another rank is a plain view.
+            own = (np.arange(size) if self.sizes[k] == size else draw(k, size) for k in ids)
+            drawn = np.stack(list(own)) + self._first_row[ids, None]
+            rows = torch.from_numpy(drawn.ravel()).to(self.targets.device)
 
         def take(samples: Tensor) -> Tensor:
             taken = samples[start:stop] if rows is None else samples.index_select(0, rows)
@@ -102,13 +120,19 @@ class Shards:
 
         return NodeBatch(nodes, each(take, self.inputs), take(self.targets))
 
-    def _draw(
-        self, ids: list[int], size: int, round: int, step: int
-    ) -> Iterator[NDArray[np.int64]]:
-        for node in ids:
-            if self.sizes[node] == size:
-                # In stored order, as when this node's group on another rank is a plain view.
-                yield self._first_row[node] + np.arange(size)
-            else:
-                rng = generator(self._seed, Stream.BATCHES, round, step, node)
-                yield self._first_row[node] + rng.choice(self.sizes[node], size, replace=False)
+    def _draw(self, round: int, step: int, node: int, size: int) -> Indices:
+        rng = generator(self._seed, Stream.BATCHES, round, step, node)
+        return rng.choice(self.sizes[node], size, replace=False)
+
+    def _draw_from_pass(self, round: int, step: int, node: int, size: int) -> Indices:
+        assert self.batch_size is not None
+        epoch, place = divmod(step, -(-int(self.sizes[node]) // self.batch_size))
+        order = generator(self._seed, Stream.EPOCHS, round, epoch, node).permutation(
+            self.sizes[node]
+        )
+        return order[place * self.batch_size :][:size]
+
+
+def batches_a_pass(sizes: NDArray[np.int64], batch_size: int | None) -> NDArray[np.int64]:
+    """For shards of these sizes. A pass's last batch may be short."""
+    return -(-sizes // (batch_size or sizes))

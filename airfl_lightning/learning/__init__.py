@@ -3,6 +3,7 @@
 from typing import TYPE_CHECKING
 
 from airfl_lightning.core.lazy import lazy_names
+from airfl_lightning.learning.local import LOCALS, Local, LocalContext, Scaffold
 from airfl_lightning.learning.networks import NETWORKS
 from airfl_lightning.learning.recipe import Recipe
 
@@ -21,10 +22,14 @@ else:
     )
 
 __all__ = [
+    "LOCALS",
     "NETWORKS",
     "AirCompCallback",
     "FederatedModel",
+    "Local",
+    "LocalContext",
     "NodeShardingStrategy",
     "Recipe",
     "ReplicaTester",
+    "Scaffold",
 ]

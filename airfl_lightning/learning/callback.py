@@ -26,6 +26,7 @@ from airfl_lightning.learning.guards import (
     check_trainer,
     is_plain_sgd,
 )
+from airfl_lightning.learning.local_calls import LocalTraining
 from airfl_lightning.learning.matrix import give_gradients, take_gradients
 from airfl_lightning.learning.replicas import Replicas
 from airfl_lightning.learning.reporting import publish
@@ -106,6 +107,8 @@ class AirCompCallback(Callback):
             raise SimulationError("AirCompCallback needs exactly one optimizer step in a batch.")
         parameters = self._sent_parameters(pl_module)
         settings = optimizer.param_groups[0]
+        local = getattr(pl_module, "local", None)
+        second = local.second if isinstance(local, LocalTraining) else None
         result: Aggregate = self.aggregator(
             take_gradients(parameters),
             trainer.global_step + 1,
@@ -115,7 +118,10 @@ class AirCompCallback(Callback):
             lr=float(settings["lr"]),
             layout=_layout(pl_module, parameters),
             momentum=float(settings.get("momentum", 0)),
+            second=second,
         )
+        if isinstance(local, LocalTraining):
+            local.shared = result.second
         # Fused kernels read their gradients as dense memory, whatever the strides say.
         fused = any(group.get("fused") for group in optimizer.param_groups)
         give_gradients(parameters, result.estimates, dense=fused)

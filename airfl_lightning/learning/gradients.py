@@ -1,20 +1,23 @@
 """Each node's gradient on its own data at its own parameters."""
 
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from operator import itemgetter
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from airfl_lightning.core.errors import InputError
 from airfl_lightning.core.randomness import Stream, integer_seed
-from airfl_lightning.data import Shards
+from airfl_lightning.data import NodeBatch, Shards
 from airfl_lightning.data.parts import Inputs, each
+from airfl_lightning.learning.local_calls import LocalCalls, LocalTraining
 from airfl_lightning.learning.matrix import split_like, zeros_for
 from airfl_lightning.learning.modules import State
 from airfl_lightning.learning.penalties import Penalty
 from airfl_lightning.learning.plan import ExecutionPlan
+from airfl_lightning.learning.recipe import Recipe
 from airfl_lightning.learning.replicas import Replicas, select
 from airfl_lightning.learning.tasks import Task, called
 
@@ -27,25 +30,37 @@ def take_local_steps(
     *,
     seed: int,
     round: int,
-    local_steps: int = 1,
-    lr: float = 0.0,
+    recipe: Recipe = Recipe(),  # noqa: B008 (it is frozen)
     penalties: Sequence[Penalty] = (),
+    local: LocalTraining | None = None,
 ) -> tuple[State, Tensor]:
     """Each node's gradient of its loss plus the penalties, and its loss before the first step.
 
-    With several steps a node descends by plain SGD from its replica, which is left as it was,
-    and the result is the sum of the steps' gradients: the change of the model, over -lr.
+    With several steps a node descends from its replica, which is left as it was, and the result
+    is the sum of the steps' directions: the change of the model, over -lr.
     The gradients are views of one `[nodes, d]` matrix, for the parameters that some node uses.
     """
     replicas.train()
     all_weights, all_statistics = replicas.weights, replicas.statistics
     stacked = list(all_weights.values())
-    matrix = zeros_for(stacked)
-    sums = dict(zip(all_weights, split_like(matrix, stacked), strict=True))
+    lr, epochs, local = recipe.lr_at(round), recipe.local_epochs, local or LocalTraining()
+    steps = shards.steps(epochs) if epochs else np.full(replicas.count, recipe.local_steps)
+    matrix = latest = zeros_for(stacked)
+    calls = None
+    if not local.is_plain(recipe):
+        latest, momentum = zeros_for(stacked), recipe.local_momentum
+        calls = LocalCalls(
+            local, matrix, shards.ids, seed=seed, round=round, lr=lr, momentum=momentum
+        )
+    sums, gradients = (
+        dict(zip(all_weights, split_like(whole, stacked), strict=True))
+        for whole in (matrix, latest)
+    )
     used: set[str] = set()
     losses = matrix.new_zeros(replicas.count)
-    for step in range(local_steps):
-        for rows, inputs, targets in _groups(replicas, shards, plan, round, step):
+    for step in range(steps.max()):
+        batches = shards.batches(round, step, epochs)
+        for rows, inputs, targets in _groups(replicas, batches, shards.nodes.start, plan):
             start = before = select(all_weights, rows)
             if step:
                 before = {n: w.add(sums[n][rows], alpha=-lr).to(w.dtype) for n, w in start.items()}
@@ -64,12 +79,19 @@ def take_local_steps(
                 _run_hooks(replicas.gradient_hooks, weights)
             for name, weight in weights.items():
                 if weight.grad is not None:
-                    sums[name][rows].add_(weight.grad)
+                    gradients[name][rows].add_(weight.grad)
+                    if recipe.weight_decay:
+                        gradients[name][rows].add_(weight.detach(), alpha=recipe.weight_decay)
                 if lr and plan.execution == "loop":  # What forward wrote is part of the change.
                     sums[name][rows].add_((before[name] - weight.detach()).to(matrix).div_(lr))
             if step == 0:
                 losses[rows] = node_losses.detach()
-    if penalties:
+        if calls:
+            calls.step(latest, step < steps)
+            latest.zero_()
+    if calls:
+        calls.finish()
+    if penalties or calls:
         used.update([name for name in sums if name not in used and sums[name].any()])
     return {name: sums[name] for name in sums if name in used}, losses
 
@@ -110,13 +132,13 @@ def _run_hooks(hooks: dict[str, list[Callable[[Tensor], Tensor | None]]], weight
 
 
 def _groups(
-    replicas: Replicas, shards: Shards, plan: ExecutionPlan, round: int, step: int
+    replicas: Replicas, batches: Iterable[NodeBatch], first_node: int, plan: ExecutionPlan
 ) -> Iterator[tuple[slice, Inputs, Tensor]]:
-    for batch in shards.batches(round, step):
+    for batch in batches:
         size = plan.group_size(replicas, batch.targets.shape[1])
         # Groups of even size keep all threads busy to the end.
         size = math.ceil(len(batch.nodes) / math.ceil(len(batch.nodes) / size))
-        offset = batch.nodes.start - shards.nodes.start
+        offset = batch.nodes.start - first_node
         for first in range(0, len(batch.nodes), size):
             members = slice(first, min(first + size, len(batch.nodes)))
             rows = slice(offset + members.start, offset + members.stop)

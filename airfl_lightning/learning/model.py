@@ -13,6 +13,8 @@ from airfl_lightning.core.sharding import NodeShard
 from airfl_lightning.core.tensors import to_numpy
 from airfl_lightning.data import FederatedData, Shards
 from airfl_lightning.learning.gradients import clip_per_node_, take_local_steps
+from airfl_lightning.learning.local import SGD, Local
+from airfl_lightning.learning.local_calls import LocalTraining
 from airfl_lightning.learning.modules import State, copy_module, device_of
 from airfl_lightning.learning.plan import plan_execution
 from airfl_lightning.learning.preparation import prepare
@@ -32,12 +34,18 @@ class FederatedModel(LightningModule):
         data: The nodes' data, which also goes to `Trainer.fit`.
         recipe: How the nodes learn.
         seed: Selects the draws of random layers such as dropout.
+        local: The rule of the nodes' steps; plain SGD by default.
     """
 
     replicas: Replicas
 
     def __init__(
-        self, network: nn.Module, data: FederatedData, recipe: Recipe | None = None, seed: int = 0
+        self,
+        network: nn.Module,
+        data: FederatedData,
+        recipe: Recipe | None = None,
+        seed: int = 0,
+        local: Local | None = None,
     ) -> None:
         super().__init__()
         summary = data.describe()
@@ -46,6 +54,9 @@ class FederatedModel(LightningModule):
         self.node_weights = summary.shard_sizes / summary.shard_sizes.sum()
         self.num_nodes = len(self.node_weights)
         self.shard = NodeShard(self.num_nodes)
+        #: Tensors with a row for each of this rank's nodes. Under a sampler they follow the ids.
+        self.node_state: State = {}
+        self.local = LocalTraining(local or SGD(), self.node_state)
         trial, self.task = prepare(network, data, self.recipe, seed)
         self.plan = plan_execution(trial, self.recipe.execution)
         self._penalties = self.recipe.make_penalties()
@@ -95,9 +106,9 @@ class FederatedModel(LightningModule):
             self.task,
             seed=self.seed,
             round=round,
-            local_steps=self.recipe.local_steps,
-            lr=lr,
+            recipe=self.recipe,
             penalties=self._penalties,
+            local=self.local,
         )
         if self.recipe.clip_norm is not None:
             clip_per_node_(self._gradients, self.recipe.clip_norm)
@@ -114,6 +125,8 @@ class FederatedModel(LightningModule):
 
     def on_train_batch_end(self, *_: Any, **__: Any) -> None:
         """Free the gradients, so that testing and the next round reuse their memory."""
+        if self.local.rule.shares and self.local.shared is None:
+            raise InputError(f"{self.local.label} needs an AirCompCallback to share its vector.")
         # Logged only now, since a budget may take the round back until its cost is known.
         publish(self.trainer, self.global_step, self._figures)
         self.zero_grad()

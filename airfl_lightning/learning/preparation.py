@@ -8,6 +8,7 @@ from torch import nn
 from airfl_lightning.core.randomness import Stream, integer_seed
 from airfl_lightning.core.seeding import seeded_torch
 from airfl_lightning.data import FederatedData
+from airfl_lightning.data.shards import batches_a_pass
 from airfl_lightning.learning.gradients import add_penalty_gradients
 from airfl_lightning.learning.inputs import match_inputs
 from airfl_lightning.learning.modules import device_of
@@ -22,6 +23,9 @@ def prepare(
     network: nn.Module, data: FederatedData, recipe: Recipe, seed: int
 ) -> tuple[Trial, Task]:
     """How the network is called, and what its outputs mean. Lazy layers get their shapes."""
+    if recipe.local_epochs:
+        batches = batches_a_pass(data.describe().shard_sizes, data.batch_size)
+        recipe.check_steps(recipe.local_epochs * int(batches.max()))
     call = match_inputs(network, data)
     trial = Trial(network, data.examples(2), call)
     if any(isinstance(p, nn.UninitializedParameter) for p in network.parameters()):
@@ -39,7 +43,7 @@ def prepare(
         if isinstance(ids, torch.Tensor):
             span = f", which run from {int(ids.min()):,} to {int(ids.max()):,}"
         replace(trial, samples=ids).outputs(failure=f"`network` fails on the data's ids{span}.")
-    if failure := _single_sample_failure(data):
+    if failure := _single_sample_failure(data, recipe):
         trial = replace(trial, samples=data.examples(1))
         trial.outputs(failure=failure)
     for penalty in recipe.make_penalties():
@@ -49,7 +53,7 @@ def prepare(
     return trial, task
 
 
-def _single_sample_failure(data: FederatedData) -> str:
+def _single_sample_failure(data: FederatedData, recipe: Recipe) -> str:
     """If some batch will have one sample, what to say should the network refuse that."""
     opening, sizes = (
         "`network` needs two samples in a batch, as BatchNorm does,",
@@ -61,5 +65,10 @@ def _single_sample_failure(data: FederatedData) -> str:
         return (
             f"{opening} but node {sizes.argmin()} holds only one. Lower `num_nodes`, choose a more "
             "even `partition`, or use GroupNorm or LayerNorm."
+        )
+    if recipe.local_epochs and data.batch_size and (is_odd := sizes % data.batch_size == 1).any():
+        return (
+            f"{opening} but the last batch of node {is_odd.argmax()} has one. Choose another "
+            "`batch_size`, or `local_steps`, or use GroupNorm or LayerNorm."
         )
     return ""

@@ -37,6 +37,9 @@ class Recipe:
         proximal: FedProx's mu, which pulls local steps back to the round's start.
         penalty: Your own penalty(weights, start), which each node adds to its loss.
         penalty_args: Keyword arguments for that class or function.
+        local_epochs: In place of local_steps: passes that each node makes over its shuffled data.
+        weight_decay: This multiple of the weights is added to every local gradient.
+        local_momentum: Momentum of the local steps. It starts from zero in each round.
     """
 
     lr: float = 0.01
@@ -52,6 +55,9 @@ class Recipe:
     proximal: float = 0.0
     penalty: str | Penalty | None = None
     penalty_args: dict[str, Any] | None = None
+    local_epochs: int | None = None
+    weight_decay: float = 0.0
+    local_momentum: float = 0.0
 
     def __post_init__(self) -> None:
         check_number("lr", self.lr, above=0, at_most=1e30)  # Single precision.
@@ -72,14 +78,27 @@ class Recipe:
         if self.schedule_rounds is not None:
             check_count("schedule_rounds", self.schedule_rounds)
         check_number("proximal", self.proximal, at_least=0)
-        if self.proximal and self.local_steps == 1:
-            raise InputError(
-                "`proximal` would have no effect: its gradient is zero at a round's first step. "
-                "Set `local_steps` to 2 or more."
-            )
+        check_number("weight_decay", self.weight_decay, at_least=0, at_most=1e30)
+        check_number("local_momentum", self.local_momentum, at_least=0, below=1)
+        if self.local_epochs is None:
+            self.check_steps(self.local_steps)
+        elif self.local_steps != 1:
+            raise InputError("`local_epochs` and `local_steps` both set the steps: give only one.")
+        else:
+            check_count("local_epochs", self.local_epochs)
+            limits.LOCAL_STEPS.check("local_epochs", self.local_epochs)
         for name in ("loss", "penalty"):
             if getattr(self, f"{name}_args") and getattr(self, name) is None:
                 raise InputError(f"`{name}_args` would have no effect without `{name}`.")
+
+    def check_steps(self, most: int) -> None:
+        """Refuse what acts only from a round's second step on, if no node takes one."""
+        for name in ("proximal", "local_momentum"):
+            if getattr(self, name) and most == 1:
+                raise InputError(
+                    f"`{name}` would have no effect: it adds nothing to a round's first step. "
+                    f"Set `local_{'epochs' if self.local_epochs else 'steps'}` to 2 or more."
+                )
 
     @property
     def is_plain_sgd(self) -> bool:

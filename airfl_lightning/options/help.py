@@ -26,6 +26,7 @@ Add a choice to see its own options, as in: --channel FromFile --help
 
 _STAGES = {
     "codec": "What the nodes send, and how their sum is read: one, a list, or none.",
+    "local": "The rule of the nodes' local steps.",
     "uplink": "How the nodes' vectors reach the server.",
     "server": "What the server computes, or none. It needs a downlink other than relay.",
     "downlink": "How the result reaches the nodes.",

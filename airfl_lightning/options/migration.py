@@ -36,7 +36,8 @@ def current_paths(value: Any) -> Any:
 
 def migrated_options(stored: Mapping[str, Any]) -> dict[str, Any]:
     """The options of a config or a checkpoint, by flag name, as this release would store them."""
-    return {**current_paths(dict(stored)), **dict.fromkeys(unmet_needs(stored))}
+    gained = {"local": "sgd"} if "model.lr" in stored else {}  # A study of draws trains nothing.
+    return {**gained, **current_paths(dict(stored)), **dict.fromkeys(unmet_needs(stored))}
 
 
 def excused(stored: Mapping[str, Any]) -> dict[str, Any]:

@@ -130,7 +130,7 @@ def build(options: Options, prefix: str, **filled: Any) -> Any:
 
 def _seeded_constructor(prefix: str, options: Options) -> AbstractContextManager[None]:
     """A mask that a scheme's constructor draws must be the same on every rank and resume."""
-    if prefix not in ("aggregator", *STAGES, *AGGREGATOR_PARTS):
+    if prefix not in ("local", "aggregator", *STAGES, *AGGREGATOR_PARTS):
         return nullcontext()
     return seeded_globals(options.get("seed", 0), 0, stream_address(prefix))
 

@@ -47,6 +47,7 @@ _DECLARED_BY = {"data": "data.partitioned.PartitionedData"}
 PLUGINS = {
     "data.partition": Plugin("data", "PARTITIONERS", "Partitioner", "shards"),
     "model.network": Plugin("learning", "NETWORKS", None, "linear"),
+    "local": Plugin("learning", "LOCALS", "Local", "sgd"),
     "aggregator": Plugin("aggregation", "AGGREGATORS", "Aggregator", "AirComp"),
     "codec": Plugin("aggregation", "CODECS", "Codec", None),
     "uplink": Plugin("aggregation", "UPLINKS", "MultipleAccess", None),
@@ -61,7 +62,7 @@ STAGES = ("codec", "uplink", "server", "downlink")
 #: In the order of the help and of saved configs.
 PREFIXES = (
     *("", "until", "data", "data.partition", "model", "model.network"),
-    *("aggregator", *STAGES, "radio", "channel", "design", "solver", "trainer"),
+    *("local", "aggregator", *STAGES, "radio", "channel", "design", "solver", "trainer"),
 )
 #: An aggregator uses each of these only if its constructor has an argument of that name.
 AGGREGATOR_PARTS = ("radio", "channel", "design", "solver")

@@ -14,6 +14,7 @@ from airfl_lightning.core.seeding import seeded_globals, seeded_torch
 from airfl_lightning.core.sharding import NodeShard
 from airfl_lightning.data import FederatedData
 from airfl_lightning.learning import AirCompCallback, FederatedModel
+from airfl_lightning.learning.local_calls import LocalTraining
 from airfl_lightning.options import Options, PythonObject, build, naming_flags
 from airfl_lightning.options.aggregator import build_aggregator
 from airfl_lightning.options.fingerprints import fingerprints
@@ -83,6 +84,9 @@ def _assemble(options: Options, settings: RunSettings) -> Experiment:
     NodeShard(data.num_nodes, 0, layout.world_size)
     aggregator, parts = build_aggregator(options)
     aggregator.check_ranks(layout.world_size)
+    local = LocalTraining(build(options, "local"))
+    if local.rule.shares:
+        aggregator.check_second_vector()
     if aggregator.is_private:
         data.keep_private()
     if settings.resync_every is not None:
@@ -101,11 +105,13 @@ def _assemble(options: Options, settings: RunSettings) -> Experiment:
     def make_network() -> nn.Module:
         return build_network(options, summary.input_shape, summary.num_outputs)
 
-    sizes = memory.RunSize(options, summary, recipe, layout, trainer_settings.double_precision)
+    sizes = memory.RunSize(
+        options, summary, recipe, layout, trainer_settings.double_precision, local=local
+    )
     sizes.check(memory.blueprint(make_network))
     aggregator.check(data.num_nodes, settings.rounds)
     network = make_network()
-    model = FederatedModel(network, data, recipe, settings.seed)
+    model = FederatedModel(network, data, recipe, settings.seed, local.rule)
     check_memory = partial(sizes.check, network, model.plan.bytes_per_sample)
     check_memory(0)
     channel = parts.get("channel")

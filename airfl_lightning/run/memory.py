@@ -4,7 +4,7 @@ import gc
 import math
 from collections.abc import Callable
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import NamedTuple
 from weakref import WeakKeyDictionary
@@ -16,6 +16,7 @@ from airfl_lightning.core.errors import InputError
 from airfl_lightning.core.memory import in_units, shared_memory, ulimit_headroom
 from airfl_lightning.data import DataSummary
 from airfl_lightning.learning import Recipe
+from airfl_lightning.learning.local_calls import LocalTraining
 from airfl_lightning.options import Options
 from airfl_lightning.run.ranks import Layout
 
@@ -44,6 +45,7 @@ class RunSize:
     recipe: Recipe
     layout: Layout
     double_precision: bool
+    local: LocalTraining = field(default_factory=LocalTraining, kw_only=True)
 
     def check(self, network: nn.Module | None, bytes_per_sample: int = 0, state: int = 0) -> None:
         """Raise `InputError` with the estimate if it is more than there was at the first check."""
@@ -68,6 +70,7 @@ class RunSize:
         batch = int(min(self.options["data.batch_size"] or math.inf, self.data.shard_sizes.max()))
         # Weights and gradients, and the optimizer's state and temporaries.
         copies = 2 + bool(self.recipe.momentum) + 3 * (self.recipe.optimizer == "adam")
+        copies += self.local.vectors_a_node(self.recipe)
         return self._replicas(network, copies) | {
             "one node's activations (--data.batch_size)": batch
             * bytes_per_sample
@@ -81,6 +84,7 @@ class RunSize:
     def host_estimate(self, network: nn.Module | None, state: int = 0) -> dict[str, int]:
         """The host's bytes beside a GPU. Replicas are built there, and come back at the end."""
         copies = 1 + bool(self.recipe.momentum) + 2 * (self.recipe.optimizer == "adam")
+        copies += len(self.local.rule.keeps) + bool(self.local.rule.shares)
         return self._replicas(network, copies) | {_CHANNELS: self._channel_bytes, _STATE: state}
 
     def _replicas(self, network: nn.Module | None, copies: int) -> dict[str, int]:

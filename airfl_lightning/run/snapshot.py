@@ -13,13 +13,17 @@ from torch import Tensor
 from airfl_lightning.aggregation import Aggregator
 from airfl_lightning.core.errors import SimulationError
 from airfl_lightning.learning import AirCompCallback, FederatedModel
+from airfl_lightning.learning.matrix import zeros_for
 from airfl_lightning.run.checkpoint_files import Checkpoint
 
 
 def node_tensors(trainer: Trainer) -> dict[str, Tensor]:
     """Everything with a leading axis over this rank's nodes."""
-    replicas = cast(FederatedModel, trainer.lightning_module).replicas
+    model = cast(FederatedModel, trainer.lightning_module)
+    replicas = model.replicas
     tensors = {f"buffer/{name}": value for name, value in replicas.statistics.items()}
+    tensors |= {f"kept:{name}": value for name, value in model.node_state.items()}
+    tensors |= {} if model.local.shared is None else {"shared": model.local.shared}
     for name, weight in replicas.weights.items():
         tensors[f"weight/{name}"] = weight.detach()
         state = trainer.optimizers[0].state.get(weight, {})
@@ -106,6 +110,12 @@ class Restore(Callback):
                     state[slot] = checkpoint.read_into(torch.empty_like(weight), key, nodes)
             if name in common["optimizer_steps"]:
                 state["step"] = common["optimizer_steps"][name].clone()
+        for key in (key for key in saved if key.startswith("kept:") or key == "shared"):
+            rows = checkpoint.read_into(zeros_for(list(model.replicas.stacked)), key, nodes)
+            if key == "shared":
+                model.local.shared = rows
+            else:
+                model.node_state[key.removeprefix("kept:")] = rows
         for name, frozen in model.replicas.frozen.items():
             frozen.copy_(common["frozen"][name])
         for callback in _callbacks(trainer):

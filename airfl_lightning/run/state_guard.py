@@ -35,7 +35,11 @@ class StateGuard(Callback):
 
         aggregator, learners = self._aircomp.aggregator, _learners(pl_module)
         self._scheme = watch(aggregator, "the scheme", "context.state or context.node_state")
-        self._learning = watch(learners, "the network, loss or penalty", "a buffer of the network")
+        self._learning = watch(
+            learners,
+            "the network, loss, penalty or local rule",
+            "a buffer of the network, or context.node_state",
+        )
         kinds = [type(callback) for callback in self._callbacks]
         self._stopping = watch(kinds, "a callback", "an attribute that __init__ makes")
 
@@ -65,8 +69,7 @@ class StateGuard(Callback):
         model, round = cast(FederatedModel, pl_module), trainer.global_step + 1
 
         def next_gradients(twins: dict[str, Any]) -> Any:
-            steps, lr = model.recipe.local_steps, model.recipe.lr
-            twins |= {"seed": model.seed, "round": round, "local_steps": steps, "lr": lr}
+            twins |= {"seed": model.seed, "round": round, "recipe": model.recipe}
             with trainer.precision_plugin.train_step_context():
                 return take_local_steps(shards=batch, plan=model.plan, **twins)
 
@@ -107,4 +110,5 @@ class _Overheard:
 
 
 def _learners(model: Any) -> dict[str, Any]:
-    return {"replicas": model.replicas, "task": model.task, "penalties": model._penalties}
+    parts = {"replicas": model.replicas, "task": model.task, "local": model.local}
+    return parts | {"penalties": model._penalties}

@@ -265,7 +265,7 @@ def test_learning_makes_no_tensor_on_another_device(name, tiny_npz, one_device):
     replicas, shards = Replicas(make(name), K).to("meta"), data.shards(range(K), "meta")
     with one_device("meta"):
         gradients, losses = take_local_steps(
-            replicas, shards, plan, CLASSES, seed=0, round=1, local_steps=2
+            replicas, shards, plan, CLASSES, seed=0, round=1, recipe=Recipe(local_steps=2)
         )
         clip_per_node_(gradients, 1.0)
         tested = evaluate(replicas, shards.test_inputs, shards.test_targets, plan, 0, CLASSES)

@@ -17,5 +17,8 @@ class OneBitBroadcast(Broadcast):
     per_band = False
     in_place = True
 
+    def cannot_carry_second_vector(self) -> str:
+        return "it delivers only signs"
+
     def send(self, vector: Tensor, context: Context) -> Tensor:
         return broadcast(vector.sign(), context).values.sign_()
