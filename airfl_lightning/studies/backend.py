@@ -56,9 +56,6 @@ class Backend:
             limit = self.workers if self.address else workers
             share = self.gpus_per_trial or (None if _may_use_gpu(study) else 0)
             return RayPool(self.address, limit, threads, share, module)
-        if not study.trains and self.cpus_per_trial is None:
-            # Threads only share out the solver's cases, so their number changes no result.
-            threads = max(1, cores // workers)
         return LocalPool(workers, threads, module, visible_gpus() if _may_use_gpu(study) else ())
 
 

@@ -10,6 +10,7 @@ from airfl_lightning.core import limits
 from airfl_lightning.core.errors import InputError, check_count
 from airfl_lightning.core.files import write_text
 from airfl_lightning.core.hidden_state import HiddenState
+from airfl_lightning.core.seeding import seeded_globals
 from airfl_lightning.core.version import __version__
 from airfl_lightning.options import Options, build, naming_flags, resolve, to_yaml
 from airfl_lightning.options.fingerprints import fingerprints
@@ -89,12 +90,13 @@ def run(options: Options, path: Path) -> bool:
     with hidden, folder.locked(), naming_flags(options):
         folder.summary.unlink(missing_ok=True)
         write_text(folder.config, to_yaml(options))
-        with folder.metrics.open("w", encoding="utf-8", newline="", buffering=1) as file:
+        # Inside this seeding, each draw need not save the generators again.
+        with folder.metrics.open("w", encoding="utf-8", newline="") as file, seeded_globals(seed):
             file.write(",".join(("round", *FIGURES)) + "\n")
-            for batch in draw_errors(nodes, seed, draws, **parts, logged=logged):
-                rows = enumerate(batch.tolist(), start=len(errors) + 1)
-                file.write("".join(f"{n},{','.join(map(repr, row))}\n" for n, row in rows))
-                errors += batch[:, FIGURES.index("mse")].tolist()
+            for figures, logs in draw_errors(nodes, seed, draws, **parts):
+                errors.append(figures[FIGURES.index("mse")])
+                logged.append(logs)
+                file.write(",".join(map(repr, (len(errors), *figures))) + "\n")
         probes = min(draws, _PROBING_DRAWS)
         hidden.check(parts, lambda twins: list(draw_errors(nodes, seed, probes, **twins)))
         _add_columns(folder.metrics, logged)
@@ -104,7 +106,7 @@ def run(options: Options, path: Path) -> bool:
             "round": len(errors),
             "rounds": options["rounds"],
             "median_mse": float(np.median(errors)),
-            "last_round": dict(zip(FIGURES, batch[-1].tolist(), strict=True)) | logged[-1],
+            "last_round": dict(zip(FIGURES, figures, strict=True)) | logged[-1],
             "fingerprints": checksums,
             "results_revision": REVISION,
             "versions": {"airfl-lightning": __version__, "numpy": np.__version__},

@@ -12,10 +12,8 @@ from functools import partial
 
 import numpy as np
 
-from airfl_lightning.core import limits
 from airfl_lightning.core.arrays import Complex, Real
 from airfl_lightning.core.errors import SimulationError
-from airfl_lightning.core.seeding import seeded_globals
 from airfl_lightning.core.sharding import NodeShard
 from airfl_lightning.wireless import ChannelModel, Design, Radio, Solver, Transceivers
 from airfl_lightning.wireless.beams import received_power
@@ -28,7 +26,6 @@ from airfl_lightning.wireless.transceivers import expected_error
 
 #: The columns of `draw_errors`, which mean what they do in a run's metrics.csv.
 FIGURES = ("mse", "mse_max", "mse_uplink", "mse_downlink", "mse_bias", "senders")
-_DRAWS_PER_BATCH = 512
 
 
 def draw_errors(
@@ -40,34 +37,23 @@ def draw_errors(
     channel: ChannelModel,
     design: Design,
     solver: Solver | str,
-    logged: list[dict[str, float]] | None = None,
-) -> Iterator[Real]:
-    """The `FIGURES` of draws 1 to `draws`, in batches `[draws, figures]`.
+) -> Iterator[tuple[list[float], dict[str, float]]]:
+    """For each of draws 1 to `draws`, the `FIGURES` and what the design logs.
 
-    What the design logs in each draw is added to `logged`. Its context has a `size` of 1.
+    The design's context has a `size` of 1.
     """
-    limits.CHANNEL_GAINS.check("`num_nodes` times `num_antennas`", num_nodes * radio.num_antennas)
     memory, shard, ids = Memory(), NodeShard(num_nodes), np.arange(num_nodes)
     weights = np.full(num_nodes, 1 / num_nodes)
-
-    def figures_of(draw: int) -> list[float]:
+    for draw in range(1, draws + 1):
         conditions = draw_conditions(radio, channel, num_nodes, seed, draw)
         context = _Draw(draw, 1, weights, shard=shard, seed=seed, ids=ids, relayed=True)
         context.memory, context._link, context._oracle = memory, *conditions
         figures = _figures(design, solver, conditions, context)
         for designer in context.opened.values():
             designer.keep_state()
-        if logged is not None:
-            logs = mean_logs([designer.logged for designer in context.opened.values()])
-            logged.append({name: float(np.mean(value)) for name, value in logs.items()})
+        logs = mean_logs([designer.logged for designer in context.opened.values()])
         context.opened.clear()
-        return figures
-
-    size = max(1, _DRAWS_PER_BATCH // radio.num_subcarriers)
-    for first in range(1, draws + 1, size):
-        with seeded_globals(seed):  # The caller's generators are then saved only once.
-            batch = [figures_of(draw) for draw in range(first, min(first + size, draws + 1))]
-        yield np.array(batch)
+        yield figures, {name: float(np.mean(value)) for name, value in logs.items()}
 
 
 def _figures(
@@ -88,7 +74,7 @@ def _figures(
             raise problem.context.fault("gave transceivers whose error is not finite")
     causes /= len(bands)
     means = causes.sum(axis=1) / len(weights)
-    return [means.sum(), causes.sum(axis=0).max(), *means, np.count_nonzero(sends)]
+    return list(map(float, (means.sum(), causes.sum(axis=0).max(), *means, sends.sum())))
 
 
 def _mean_square(coefficients: Complex | Real) -> float:

@@ -10,8 +10,8 @@ from typing import Any
 from airfl_lightning.core.errors import AirflError
 
 _THREAD_VARIABLES = (
-    *("OMP_NUM_THREADS", "MKL_NUM_THREADS", "OPENBLAS_NUM_THREADS"),
-    *("VECLIB_MAXIMUM_THREADS", "NUMBA_NUM_THREADS"),
+    *("OMP_NUM_THREADS", "MKL_NUM_THREADS"),
+    *("OPENBLAS_NUM_THREADS", "VECLIB_MAXIMUM_THREADS"),
 )
 VISIBLE_GPUS = "CUDA_VISIBLE_DEVICES"
 #: A call that can be pickled, such as a `functools.partial` of a module's function.

@@ -29,7 +29,7 @@ class Loud(Design):
 
 def draws(design, channel, count):
     parts = {"radio": Radio(1), "channel": channel, "design": design, "solver": "sca"}
-    return np.concatenate(list(draw_errors(6, 0, count, **parts)))
+    return list(draw_errors(6, 0, count, **parts))
 
 
 def test_a_design_that_stays_at_its_peak_is_stopped():

@@ -166,15 +166,16 @@ def test_faults_name_the_subcarrier_and_leave_the_global_generators():
 
 
 def test_draws_without_training_average_the_subcarriers():
-    def errors(channel, design, subcarriers, **more):
+    def errors(channel, design, subcarriers):
         radio = Radio(1, num_subcarriers=subcarriers)
         parts = {"radio": radio, "channel": channel, "design": design, "solver": "sca"}
-        return np.concatenate(list(draw_errors(5, 0, 3, **parts, **more)))
+        figures, logged = zip(*draw_errors(5, 0, 3, **parts), strict=True)
+        return np.array(figures), logged
 
-    flat = errors(Rician(), UniformForcing(), 1)
-    np.testing.assert_allclose(errors(Rician(), UniformForcing(), 4), flat, atol=1e-12)
-    logged = []
-    found = errors(Multipath(), Counting(), 4, logged=logged)[:, FIGURES.index("mse_uplink")]
+    flat, _ = errors(Rician(), UniformForcing(), 1)
+    np.testing.assert_allclose(errors(Rician(), UniformForcing(), 4)[0], flat, atol=1e-12)
+    figures, logged = errors(Multipath(), Counting(), 4)
+    found = figures[:, FIGURES.index("mse_uplink")]
     links = [draw_conditions(Radio(1, num_subcarriers=4), Multipath(), 5, 0, r) for r in (1, 2, 3)]
     weakest = np.array([[abs(b.uplink).min() for b in link.oracle.bands] for link in links])
     np.testing.assert_allclose(found, (1e-5 / 25 / weakest**2).mean(axis=1))

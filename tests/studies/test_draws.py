@@ -7,7 +7,6 @@ from scipy.linalg import hadamard
 
 from airfl_lightning.aggregation import AirComp
 from airfl_lightning.core.errors import SimulationError
-from airfl_lightning.studies import draws
 from airfl_lightning.studies.draws import FIGURES, draw_errors
 from airfl_lightning.wireless import DESIGNS, Radio, Rician, UniformForcing
 
@@ -24,7 +23,7 @@ class Weighted(UniformForcing):
 
 def errors(count, radio, design):
     parts = {"radio": radio, "channel": Rician(), "design": design, "solver": "sca"}
-    return np.vstack(list(draw_errors(NODES, SEED, count, **parts)))
+    return np.array([figures for figures, _ in draw_errors(NODES, SEED, count, **parts)])
 
 
 @pytest.mark.parametrize("design", [*DESIGNS.values(), Weighted])
@@ -36,8 +35,7 @@ def errors(count, radio, design):
     ],
 )
 @pytest.mark.slow
-def test_draws_match_the_aggregator_on_uncorrelated_gradients(design, radio, monkeypatch):
-    monkeypatch.setattr(draws, "_DRAWS_PER_BATCH", 5)
+def test_draws_match_the_aggregator_on_uncorrelated_gradients(design, radio):
     # These rows have mean 0, variance 1 and no correlation, exactly.
     gradients = torch.tensor(hadamard(16)[1 : NODES + 1], dtype=torch.float64)
     aircomp = AirComp(radio, design=design(), seed=SEED)
@@ -54,14 +52,6 @@ def test_one_antenna_matches_the_closed_form():
         downlink = (NODES + noise / level) * noise / (10 * np.abs(channels.downlink) ** 2)
         mse = (noise / level + downlink) / NODES**2
         assert row[:2] == pytest.approx([mse.mean(), mse.max()])
-
-
-def test_the_size_of_a_batch_changes_nothing(monkeypatch):
-    results = []
-    for size in (7, 512):
-        monkeypatch.setattr(draws, "_DRAWS_PER_BATCH", size)
-        results.append(errors(30, Radio(dropout=0.2), UniformForcing()))
-    np.testing.assert_array_equal(*results)
 
 
 def test_a_design_beyond_the_power_limit_is_refused():
