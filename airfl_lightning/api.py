@@ -77,7 +77,7 @@ def load(source: Any) -> RunResult | StudyTables:
     folder = folder_of(source)
     if not is_run(folder):
         return read_study(folder)
-    summary = RunFolder(folder).read_summary() or {}
+    summary = RunFolder(folder).read_summary()
     if summary.get("status") != "finished" or summary["round"]:  # A budget may allow no round.
         read_metrics(RunFolder(folder))
     return RunResult(folder, summary)

@@ -13,6 +13,7 @@ from typing import Any, Self
 from filelock import FileLock, Timeout
 
 from airfl_lightning.core.errors import InputError
+from airfl_lightning.core.files import write_text
 from airfl_lightning.core.imports import absolute_path
 from airfl_lightning.options import (
     Options,
@@ -97,11 +98,16 @@ class RunFolder:
             raise InputError(f"{self.path} is not a run folder: it has no saved config.yaml.")
         return read_config(self.config)
 
-    def read_summary(self) -> dict[str, Any] | None:
-        """The result of the latest launch, unless that was killed or is still running."""
+    def read_summary(self) -> dict[str, Any]:
+        """The result of the latest launch. Empty if that was killed or is still running."""
         with suppress(OSError, ValueError):
             return current_summary(dict(json.loads(self.summary.read_bytes())))
-        return None
+        return {}
+
+    def write_summary(self, summary: Mapping[str, Any]) -> None:
+        """Replace it, with a line for each key."""
+        lines = (f"  {json.dumps(key)}: {json.dumps(value)}" for key, value in summary.items())
+        write_text(self.summary, "{\n" + ",\n".join(lines) + "\n}\n")
 
     def exported_rounds(self) -> int | None:
         """How many rounds `channels.npz` holds, if it is an export."""

@@ -83,7 +83,7 @@ def _last_checkpoint(folder: RunFolder) -> Checkpoint:
     checkpoint = newest_checkpoint(folder.checkpoints, refuse)
     if checkpoint is None:
         raise InputError(f"{folder.checkpoints} holds no checkpoint.")
-    summary = folder.read_summary() or {}
+    summary = folder.read_summary()
     if summary.get("status") == "finished" and checkpoint.round < summary["round"]:
         raise InputError(f"{folder.checkpoints} lacks the last round, {summary['round']}. {advice}")
     return checkpoint

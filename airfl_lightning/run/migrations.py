@@ -9,7 +9,7 @@ Stored = dict[str, Any]
 
 
 def current_checkpoint(
-    stored: Stored, config: Callable[[], Stored], summary: Callable[[], Stored | None]
+    stored: Stored, config: Callable[[], Stored], summary: Callable[[], Stored]
 ) -> Stored:
     """A checkpoint's main file. The earliest left their options and device to the other files."""
     return {
@@ -18,7 +18,7 @@ def current_checkpoint(
         "ended_early": False,
         **current_part(stored),
         "options": migrated_options(stored["options"]) if "options" in stored else config(),
-        "device": stored.get("device") or (summary() or {}).get("device"),
+        "device": stored.get("device") or summary().get("device"),
     }
 
 

@@ -1,6 +1,5 @@
 """One run from options to a finished folder."""
 
-import json
 import os
 import threading
 from collections.abc import Callable, Mapping, Sequence
@@ -132,10 +131,10 @@ def _train(layers: Sequence[Options], quiet: bool) -> RunResult:
             except Exception as error:  # One from the user's own code keeps its traceback.
                 cause = str(error) if isinstance(error, AirflError) else repr(error)
                 with suppress(AirflError):
-                    _write_summary(folder, summarise(experiment, log.table.rows, threads, cause))
+                    folder.write_summary(summarise(experiment, log.table.rows, threads, cause))
                 raise
         summary = summarise(experiment, log.table.rows, threads, ended_by=ended_by)
-        _write_summary(folder, summary)
+        folder.write_summary(summary)
     say(closing_words(folder, summary, layout.local_size))
     return RunResult(folder.path, summary, stop.signal, callbacks, log.table.text())
 
@@ -220,11 +219,6 @@ def _compile_solver(options: Options, say: Say) -> None:
             max_min_beamformer([[1j, 0j], [1j, 1j]], options["solver"])
         finally:
             notice.cancel()
-
-
-def _write_summary(folder: RunFolder, summary: dict[str, Any]) -> None:
-    lines = (f"  {json.dumps(key)}: {json.dumps(value)}" for key, value in summary.items())
-    write_text(folder.summary, "{\n" + ",\n".join(lines) + "\n}\n")
 
 
 def _tell_followers(layout: Layout, message: Any) -> Any:

@@ -1,6 +1,5 @@
 """The two jobs of a trial without training. Nothing here imports torch."""
 
-import json
 from collections.abc import Sequence
 from pathlib import Path
 
@@ -111,7 +110,7 @@ def run(options: Options, path: Path) -> bool:
             "results_revision": REVISION,
             "versions": {"airfl-lightning": __version__, "numpy": np.__version__},
         }
-        write_text(folder.summary, json.dumps(summary, indent=2) + "\n")
+        folder.write_summary(summary)
     return True
 
 

@@ -51,7 +51,7 @@ def read_tables(folder: Path) -> StudyTables:
     draws = None if "data.dataset" in options else options["rounds"]
     study = Study(options, {}, {}, (options["seed"],), {}, draws)
     trial = {"trial": ".", "scheme": "base", "variant": "", "seed": options["seed"]}
-    trial["status"] = (run.read_summary() or {}).get("status", "stopped")
+    trial["status"] = run.read_summary().get("status", "stopped")
     trial["dataset"] = options.get("data.dataset", "")
     results = pd.DataFrame([trial])
     metrics = metrics.rename(columns={name: f"logged.{name}" for name in trial})
@@ -63,7 +63,7 @@ def read_metrics(folder: RunFolder) -> "pd.DataFrame":
     import pandas as pd
 
     # Read first, since a run that is still going writes its rounds before its summary.
-    reached = (folder.read_summary() or {}).get("round", 0)
+    reached = folder.read_summary().get("round", 0)
     try:
         # A run that is still going, or was killed, may have written half a row.
         whole_rows = folder.metrics.read_bytes().rpartition(b"\n")[0]
@@ -73,7 +73,7 @@ def read_metrics(folder: RunFolder) -> "pd.DataFrame":
         raise InputError(f"{folder.metrics} cannot be read as a run's metrics: {error}") from error
     rounds = [round for round in metrics["round"] if round > 0]
     last = max([reached, *rounds])
-    if not last and (folder.read_summary() or {}).get("status") == "finished":
+    if not last and folder.read_summary().get("status") == "finished":
         raise InputError(f"The run in {folder.path} could not afford one round. Raise its budget.")
     if not last:
         raise InputError(f"{folder.metrics} has no finished round.")

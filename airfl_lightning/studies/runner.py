@@ -73,23 +73,25 @@ class Runner:
 
 def _call(module: str, function: str, *arguments: Any) -> Any:
     if function == "run":
-        options, folder, out, checksums, accept_edits = arguments
-        _check_worker(options, out, checksums)
-        is_run = accept_edits and "accept_edits" in options  # Draws have no checkpoints.
-        arguments = options | ({"accept_edits": True} if is_run else {}), folder
+        arguments = _checked_run(*arguments)
     # By name, so that the sweep's own process never waits for Lightning.
     return getattr(importlib.import_module(module), function)(*arguments)
 
 
-def _check_worker(options: Options, out: Path, checksums: dict[str, str]) -> None:
-    """Refuse a trial whose worker sees other files than the sweep did when it began."""
+def _checked_run(trial: Trial, accept_edits: bool) -> tuple[Options, Path]:
+    """The arguments of `run`, unless the worker sees other files than the sweep did at first."""
+    options, out = trial.options, trial.study_folder
     if not (out / STUDY_FILE).exists():
         raise SimulationError(f"Its worker cannot see {out}. Is --out on shared storage?")
     for option, code in fingerprints(options, {}).items():
-        if not checksums.get(option, "").startswith(code.partition(":")[0]):
+        if not trial.fingerprints.get(option, "").startswith(code.partition(":")[0]):
             raise InputError(
                 f"--{option} {options[option]} was edited while the sweep ran. Undo the edit."
             )
+    # Draws have no checkpoints. A run's still has the checksums from before an accepted edit.
+    if "accept_edits" in options and (accept_edits or trial.accepted_edits()):
+        options = options | {"accept_edits": True}
+    return options, trial.folder.path
 
 
 def progress_bar(total: int, unit: str, quiet: bool, title: str = "", delay: float = 0) -> tqdm:
@@ -119,17 +121,7 @@ def run_trials(
     before = [min(trial.rounds_logged(), trial.options["rounds"]) for trial in trials]
     work = [trial.options["rounds"] - done for trial, done in zip(trials, before, strict=True)]
     left, ended_work, failures = dict(enumerate(trials)), 0, 0
-    calls = [
-        # A checkpoint still has the checksums from before an edit that was accepted earlier.
-        (
-            t.options,
-            t.folder.path,
-            t.study_folder,
-            t.fingerprints,
-            runner.accept_edits or bool(t.accepted_edits()),
-        )
-        for t in trials
-    ]
+    calls = [(trial, runner.accept_edits) for trial in trials]
     tables_due = 0.0
     with progress_bar(sum(work), unit, quiet or not trials) as bar:
         for ended in runner.map("run", calls):

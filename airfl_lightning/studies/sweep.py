@@ -44,8 +44,6 @@ from airfl_lightning.studies.tuning import Contest, judge, write_tuning
 if TYPE_CHECKING:
     import pandas as pd
 
-__all__ = ["Failure", "SweepResult", "run_study"]
-
 
 @dataclass(frozen=True)
 class Failure:

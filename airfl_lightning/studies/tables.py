@@ -145,11 +145,12 @@ def write_tables(
     of_scheme = {(p.scheme, t.options["seed"]): t for t in trials for p in t.points}
     options = _varying_options(study, trials)
     finals = {t: t.final_figures for t in trials if t.result() and not t.is_unaffordable()}
-    leading = ["trial", "scheme", "variant", *options, "seed", "status", "dataset"]
-    edits = {trial: names for trial in finals if (names := " ".join(trial.accepted_edits()))}
-    leading[-1:-1] = [EDITS] * bool(edits)
-    endings = {trial: names for trial in trials if (names := trial.ended_by())}
-    leading[-1:-1] = [ENDED_BY] * bool(endings)
+    remarks = {
+        EDITS: {trial: " ".join(trial.accepted_edits()) for trial in finals},
+        ENDED_BY: {trial: trial.ended_by() for trial in trials},
+    }
+    remarks = {name: of_trial for name, of_trial in remarks.items() if any(of_trial.values())}
+    leading = ["trial", "scheme", "variant", *options, "seed", "status", *remarks, "dataset"]
     logged = [name for trial in finals for name in next(trial.metrics())]
     figures = ["accuracy", "loss"] * study.trains + ["mse", "total_channel_uses", "total_energy"]
     figures = list(dict.fromkeys([*figures, *logged]))
@@ -162,10 +163,9 @@ def write_tables(
         if trial:
             status = "finished" if trial in finals else _unfinished_status(trial)
         cells: list[Any] = [trial.name if trial else "", point.scheme, point.variant]
-        cells += [*(values.get(o, "") for o in options), seed, status, values.get(_DATASET, "")]
-        cells[-1:-1] = [edits.get(trial, "") if trial else ""] * bool(edits)
-        cells[-1:-1] = [endings.get(trial, "") if trial else ""] * bool(endings)
-        cells = [_cell(value) for value in cells]
+        cells += [*(values.get(option, "") for option in options), seed, status]
+        cells += [of_trial.get(trial, "") if trial else "" for of_trial in remarks.values()]
+        cells = [_cell(value) for value in (*cells, values.get(_DATASET, ""))]
         final = finals.get(trial, {}) if trial else {}
         results.append([*cells, *(final.get(name) for name in figures)])
         if trial and final:

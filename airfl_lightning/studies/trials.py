@@ -16,7 +16,6 @@ from pathlib import Path
 from typing import Any
 
 from airfl_lightning.core.errors import InputError, SimulationError
-from airfl_lightning.core.files import write_text
 from airfl_lightning.options import Options, with_defaults
 from airfl_lightning.options.budgets import budgets_of
 from airfl_lightning.options.fingerprints import changed
@@ -101,7 +100,7 @@ class Trial:
 
     def accepted_edits(self) -> list[str]:
         """The options whose code was edited after some of its rounds had run."""
-        edits = (self.folder.read_summary() or {}).get("accepted_edits", ())
+        edits = self.folder.read_summary().get("accepted_edits", ())
         return list(dict.fromkeys(edit["option"] for edit in edits))
 
     def metrics(self) -> Iterator[dict[str, str]]:
@@ -124,7 +123,7 @@ class Trial:
         } | {"round": self.rounds_logged()}
 
     def _summary(self) -> dict[str, Any]:
-        summary = self.folder.read_summary() or {}
+        summary = self.folder.read_summary()
         is_current = (
             summary.get("rounds") == self.options["rounds"]
             and summary.get("budgets", {}) == budgets_of(self.options)
@@ -233,17 +232,14 @@ def record_edits(trials: Sequence[Trial]) -> int:
     refuse_changes(trials, but_edits=True)
     edited = [t for t in trials if t.folder.config.exists() and _changes(t, t.folder)]
     for trial in edited:
-        summary = trial.folder.read_summary() or {}
+        summary = trial.folder.read_summary()
         was, now = summary["fingerprints"], trial.fingerprints
         edits = [
             {"option": option, "round": summary["round"], "was": was[option], "now": now[option]}
             for option in changed(was, now)
         ]
-        summary |= {
-            "fingerprints": now,
-            "accepted_edits": summary.get("accepted_edits", []) + edits,
-        }
-        write_text(trial.folder.summary, json.dumps(summary, indent=2) + "\n")
+        accepted = summary["accepted_edits"] + edits
+        trial.folder.write_summary(summary | {"fingerprints": now, "accepted_edits": accepted})
     return len(edited)
 
 
@@ -288,7 +284,7 @@ def adopt_earlier_runs(trials: Sequence[Trial], out: Path) -> list[Path]:
 
 
 def _changes(trial: Trial, folder: RunFolder, but_edits: bool = False) -> list[str]:
-    saved, summary = folder.saved_options(), folder.read_summary() or {}
+    saved, summary = folder.saved_options(), folder.read_summary()
     changes = departures(saved, trial.options) or [
         f"--{name} was {saved[name]}, but is not set"
         for name in PLUGINS
@@ -307,7 +303,7 @@ def _changes(trial: Trial, folder: RunFolder, but_edits: bool = False) -> list[s
 
 def _starts_again(folder: RunFolder) -> bool:
     """Whether it holds a run that failed and saved nothing."""
-    failed = (folder.read_summary() or {}).get("status") == "failed"
+    failed = folder.read_summary().get("status") == "failed"
     return failed and not any(folder.checkpoints.glob("*"))
 
 

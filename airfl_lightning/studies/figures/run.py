@@ -32,7 +32,7 @@ def plot_run(
 ) -> Gallery:
     """Draw a run into `out`, as far as it has come."""
     folder = RunFolder(run)
-    options, summary = folder.saved_options(), folder.read_summary() or {}
+    options, summary = folder.saved_options(), folder.read_summary()
     metrics = read_metrics(folder)
     gallery = Gallery(out, options.get("data.dataset") == SAMPLE, look or Look())
     gallery.look.require_fraction(*metrics.dropna(axis="columns", how="all").filter(_LINES))

@@ -162,4 +162,4 @@ def _draw_nodes(
     note = next(with_radio, next(iter(runs)))
     draw_placement(gallery, runs[note], trust_code, note)
     if trains:
-        draw_label_mix(gallery, runs[note].read_summary() or {}, note)
+        draw_label_mix(gallery, runs[note].read_summary(), note)
