@@ -11,7 +11,6 @@ from airfl_lightning.options import flatten, from_keywords
 from airfl_lightning.run.folder import RunFolder
 from airfl_lightning.run.result import RunResult
 from airfl_lightning.studies.folders import folder_of, is_run, read_metrics, read_tables
-from airfl_lightning.studies.plot_command import draw
 from airfl_lightning.studies.study import KEYS, Study, read_study_file
 from airfl_lightning.studies.sweep import SweepResult, run_study
 from airfl_lightning.studies.tables import StudyTables, read_study
@@ -154,13 +153,14 @@ def plot(
         percent: Show accuracy, and other fractions, in percent.
         bands: Whether to draw the bands and error bars.
     """
+    from airfl_lightning.studies.figures.drawing import draw
     from airfl_lightning.studies.figures.look import Look
 
     look = Look(xlabel, ylabel, xlim, ylim, percent, bands)
     gallery = draw(folder_of(source), out, x, y, along, lines, rename, trust_code, look)
     if gallery.remarks:
         print(*gallery.remarks, sep="\n")
-    return gallery.figures if x is None and y is None else gallery.figures[gallery.names[0]]
+    return gallery.figures if x is None and y is None else next(iter(gallery.figures.values()))
 
 
 def _study(given: Study | Mapping[str, Any] | str | Path | None, parts: dict[str, Any]) -> Study:

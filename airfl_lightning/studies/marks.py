@@ -2,12 +2,10 @@
 
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
+
+import pandas as pd
 
 from airfl_lightning.studies.tables import EDITS, ENDED_BY, StudyTables
-
-if TYPE_CHECKING:
-    import pandas as pd
 
 _FREE, _UNAUDITED = ("free", "\N{PILCROW SIGN}"), ("unaudited", "?")
 
@@ -26,7 +24,7 @@ class Mark:
 
 
 #: Which rounds have each mark. A scheme has it if any round of any of its finished trials does.
-MARKS: dict[Mark, Callable[["pd.Series"], "pd.Series[bool]"]] = {
+MARKS: dict[Mark, Callable[[pd.Series], "pd.Series[bool]"]] = {
     Mark(
         "oracle",
         "\N{DOUBLE DAGGER}",

@@ -1,17 +1,10 @@
 """`airfl plot`."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import fields
-from pathlib import Path
-from typing import TYPE_CHECKING
 
-from airfl_lightning.core.errors import InputError
 from airfl_lightning.studies.command_parser import CommandParser
-from airfl_lightning.studies.folders import folder_of, is_run
-
-if TYPE_CHECKING:
-    from airfl_lightning.studies.figures.canvas import Gallery
-    from airfl_lightning.studies.figures.look import Look
+from airfl_lightning.studies.folders import folder_of
 
 FIGURES_FOLDER = "figures"
 
@@ -43,6 +36,7 @@ def main(argv: Sequence[str]) -> int:
     add("--no_bands", dest="bands", action="store_false", help="draw no bands or error bars")
     parser.add_choice_of_lines("lines")
     flags = vars(parser.parse_args(argv))
+    from airfl_lightning.studies.figures.drawing import draw
     from airfl_lightning.studies.figures.look import Look
 
     flags["look"] = Look(**{field.name: flags.pop(field.name) for field in fields(Look)})
@@ -50,7 +44,7 @@ def main(argv: Sequence[str]) -> int:
     flags["rename"] = dict(flags["rename"])
     gallery = draw(folder, folder / FIGURES_FOLDER if out is None else out, **flags)
     print(f"Wrote to {gallery.folder}, each as .pdf, .png and .csv:")
-    print(*(f"  {name}" for name in gallery.names), *gallery.remarks, sep="\n")
+    print(*(f"  {name}" for name in gallery.figures), *gallery.remarks, sep="\n")
     if gallery.is_sample:
         print("These come from the embedded MNIST sample, not full MNIST, and are marked so.")
     return 0
@@ -59,38 +53,3 @@ def main(argv: Sequence[str]) -> int:
 def limit(text: str) -> float | None:
     """One end of an axis, as typed."""
     return None if text == "auto" else float(text)
-
-
-def draw(
-    folder: Path,
-    out: str | Path | None,
-    x: str | None = None,
-    y: str | None = None,
-    along: str | None = None,
-    lines: str | Sequence[str] | None = None,
-    rename: Mapping[str, str] | None = None,
-    trust_code: bool = False,
-    look: "Look | None" = None,
-) -> "Gallery":
-    """Do what the flags of these names ask for. With `out` None, no file is written."""
-    from airfl_lightning.studies.figures.run import plot_run
-    from airfl_lightning.studies.figures.study import plot_chosen, plot_study
-
-    if out is not None and not str(out).strip():
-        raise InputError("--out must name a folder, but is empty.")
-    place = None if out is None else Path(out).expanduser()
-    if is_run(folder) and (lines is not None or rename):
-        raise InputError(
-            f"--lines and --rename choose among a study's schemes, but {folder} is a run."
-        )
-    if x is not None or y is not None:
-        if trust_code:
-            raise InputError("--trust_code would have no effect: --x and --y draw no placement.")
-        return plot_chosen(folder, place, x, y, along, lines, rename, look)
-    if along is not None:
-        raise InputError("--along needs --x.")
-    if look:
-        look.require_fit_for_all()
-    if is_run(folder):
-        return plot_run(folder, place, trust_code, look)
-    return plot_study(folder, place, lines, rename, trust_code, look)

@@ -30,7 +30,6 @@ def drawn_by(action):
 
     def keep(gallery, name, figure, numbers):
         figures[name] = figure, numbers
-        gallery.names.append(name)
 
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(Gallery, "_save", keep)

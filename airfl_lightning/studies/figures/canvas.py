@@ -45,15 +45,13 @@ class Gallery:
         folder: Where the files go. With None, none are written.
         is_sample: Whether to mark every figure as made from the embedded MNIST sample.
         look: What the user has asked of the charts.
-        names: The figures so far.
         remarks: What the user should know, such as why a figure is missing.
-        figures: The figures themselves, by name.
+        figures: The figures so far, by name.
     """
 
     folder: Path | None
     is_sample: bool = False
     look: Look = field(default_factory=Look)
-    names: list[str] = field(default_factory=list)
     remarks: list[str] = field(default_factory=list)
     figures: dict[str, "Figure"] = field(default_factory=dict)
 
@@ -101,7 +99,6 @@ class Gallery:
             self._save(name, figure, numbers)
 
     def _save(self, name: str, figure: "Figure", numbers: pd.DataFrame) -> None:
-        self.names.append(name)
         if self.folder is None:
             return
         try:

@@ -1,13 +1,10 @@
 """The figures of one run."""
 
-from pathlib import Path
-
 import pandas as pd
 
 from airfl_lightning.run.folder import RunFolder
 from airfl_lightning.studies.figures.canvas import Gallery
 from airfl_lightning.studies.figures.charts import AIRTIME, PROGRESS, draw_chart
-from airfl_lightning.studies.figures.look import Look
 from airfl_lightning.studies.figures.nodes import draw_label_mix, draw_placement
 from airfl_lightning.studies.folders import read_metrics
 from airfl_lightning.studies.tables import SAMPLE
@@ -27,14 +24,11 @@ _LINES = {
 _NEGLIGIBLE_SHARE = 1e-6
 
 
-def plot_run(
-    run: Path, out: Path | None, trust_code: bool = False, look: Look | None = None
-) -> Gallery:
-    """Draw a run into `out`, as far as it has come."""
-    folder = RunFolder(run)
+def plot_run(folder: RunFolder, gallery: Gallery, trust_code: bool) -> None:
+    """Draw a run, as far as it has come."""
     options, summary = folder.saved_options(), folder.read_summary()
     metrics = read_metrics(folder)
-    gallery = Gallery(out, options.get("data.dataset") == SAMPLE, look or Look())
+    gallery.is_sample = options.get("data.dataset") == SAMPLE
     gallery.look.require_fraction(*metrics.dropna(axis="columns", how="all").filter(_LINES))
     if (reached := metrics["round"].max()) < options["rounds"] and not summary.get("ended_by"):
         gallery.remarks.append(f"The run has reached round {reached} of {options['rounds']}.")
@@ -55,7 +49,6 @@ def plot_run(
                 draw_chart(gallery, name, numbers, metric=metric, x=x, y=metric, note=note)
     draw_placement(gallery, folder, trust_code)
     draw_label_mix(gallery, summary)
-    return gallery
 
 
 def _lines(metrics: pd.DataFrame, metric: str, x: str) -> pd.DataFrame | None:

@@ -13,7 +13,6 @@ from airfl_lightning.studies.figures.against import Plotter
 from airfl_lightning.studies.figures.canvas import Gallery
 from airfl_lightning.studies.figures.charts import METRICS, PROGRESS
 from airfl_lightning.studies.figures.lines import draw_lines
-from airfl_lightning.studies.figures.look import Look
 from airfl_lightning.studies.figures.nodes import draw_label_mix, draw_placement
 from airfl_lightning.studies.figures.pages import Page, pages, whole_page
 from airfl_lightning.studies.folders import read_tables
@@ -23,16 +22,8 @@ from airfl_lightning.studies.terms import budgets_in, unaffordable_notes
 from airfl_lightning.studies.trials import UNAFFORDABLE, folder_names
 
 
-def plot_study(
-    folder: Path,
-    out: Path | None,
-    lines: str | Sequence[str] | None = None,
-    rename: Mapping[str, str] | None = None,
-    trust_code: bool = False,
-    look: Look | None = None,
-) -> Gallery:
-    """Draw the finished trials of a study into `out`."""
-    plotter = _plotter(folder, out, lines, rename, look)
+def plot_study(plotter: Plotter, folder: Path, trust_code: bool) -> None:
+    """Draw the usual figures of a study's finished trials."""
     tables, names, gallery = plotter.tables, plotter.names, plotter.gallery
     metrics = [find_quantity(tables, name, "--y") for name in METRICS if name in tables.filled]
     gallery.look.require_fraction(*(metric.column for metric in metrics))
@@ -55,21 +46,10 @@ def plot_study(
     finished = tables.results[tables.results["status"] == "finished"]
     chosen = finished[finished["scheme"].isin([point.scheme for point in names.points])]
     _draw_nodes(gallery, folder, chosen, tables.trains, trust_code)
-    return gallery
 
 
-def plot_chosen(
-    folder: Path,
-    out: Path | None,
-    x: str | None,
-    y: str | None,
-    along: str | None = None,
-    lines: str | Sequence[str] | None = None,
-    rename: Mapping[str, str] | None = None,
-    look: Look | None = None,
-) -> Gallery:
+def plot_chosen(plotter: Plotter, x: str | None, y: str | None, along: str | None) -> None:
     """Draw one figure of a study or a run. The arguments are those of `airfl plot`."""
-    plotter = _plotter(folder, out, lines, rename, look)
     tables, names = plotter.tables, plotter.names
     usual = next((name for name in ("accuracy", "loss") if name in tables.filled), "mse")
     across = find_quantity(tables, "round" if x is None else x, "--x")
@@ -101,20 +81,19 @@ def plot_chosen(
         )
     else:
         plotter.over_trials(name, across, up, along)
-    if not plotter.gallery.names:
+    if not plotter.gallery.figures:
         raise InputError(f"No chosen line has both {across.name} and {up.name} to draw.")
-    return plotter.gallery
 
 
-def _plotter(
+def open_plotter(
     folder: Path,
-    out: Path | None,
+    gallery: Gallery,
     lines: str | Sequence[str] | None,
     rename: Mapping[str, str] | None,
-    look: Look | None,
 ) -> Plotter:
+    """Read the chosen schemes, and remark on the trials that have nothing to draw."""
     tables = read_tables(folder)
-    gallery, results = Gallery(out, tables.is_sample, look or Look()), tables.results
+    gallery.is_sample, results = tables.is_sample, tables.results
     unfinished = results[~results["status"].isin(["finished", UNAFFORDABLE])]
     missing = unfinished["trial"].replace("", np.nan)
     if list(missing) == ["."]:
