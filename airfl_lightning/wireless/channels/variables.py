@@ -55,10 +55,8 @@ class Variable:
                 value = variables[name]()
                 return _follow(value, name, steps, summed), value.axes
             except _NoSuchArray as reason:
-                raise InputError(
-                    f"`{self.prefix}variable` for {self.file}: {reason}. "
-                    f"{list_variables(variables)}"
-                ) from None
+                problem = f"{reason}. {list_variables(variables)}"
+        raise InputError(f"`{self.prefix}variable` for {self.file}: {problem}")
 
     def file_contents(self) -> str:
         """A sentence that lists the file's variables, for an error message."""

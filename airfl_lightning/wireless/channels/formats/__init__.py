@@ -7,24 +7,23 @@ from pathlib import Path
 from airfl_lightning.core.errors import InputError
 from airfl_lightning.core.memory import ran_out_of_memory
 from airfl_lightning.wireless.channels.formats import hdf5, matlab, npy, table
-from airfl_lightning.wireless.channels.formats.value import Unreadable, Value, Variables
+from airfl_lightning.wireless.channels.formats.value import Value, Variables
 
 _MOST_LISTED = 30
 
 
 @contextmanager
 def open_variables(option: str, file: Path) -> Iterator[Variables]:
-    """The file's variables by name. The format is told from the content."""
+    """The file's variables by name. The format is told from the content.
+
+    Any error in the block is reported as a fault of the file.
+    """
     try:
         if (opener := _opener(file)) is None:
-            raise InputError(
-                f"{option} {file} is not a .npy, .npz, MATLAB (v5 to v7.3), HDF5 or CSV file."
-            )
+            raise InputError("It is not a .npy, .npz, MATLAB (v5 to v7.3), HDF5 or CSV file.")
         with opener(file) as variables:
             yield variables
-    except InputError:
-        raise
-    except Unreadable as fault:
+    except InputError as fault:
         raise InputError(f"{option} {file} cannot be read. {fault}") from None
     except Exception as error:  # Each library fails in many ways of its own on a damaged file.
         if ran_out_of_memory(error):

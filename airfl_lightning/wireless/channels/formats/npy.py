@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
+from airfl_lightning.core.errors import InputError
 from airfl_lightning.wireless.channels.formats.value import (
     ONLY_VARIABLE,
-    Unreadable,
     Value,
     Variables,
     check_size,
@@ -40,7 +40,7 @@ def _value(load: Callable[[], Any], size: int) -> Value:
     try:
         array = np.asarray(load())
     except MemoryError:  # The file's own size was just seen to fit.
-        raise Unreadable("Its header claims more entries than it holds.") from None
+        raise InputError("Its header claims more entries than it holds.") from None
     except ValueError as error:
         if "allow_pickle" not in str(error):
             raise

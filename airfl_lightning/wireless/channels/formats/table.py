@@ -22,7 +22,6 @@ from airfl_lightning.core.text import decode
 from airfl_lightning.wireless.channels.formats.columns import Entry, group_columns, is_part
 from airfl_lightning.wireless.channels.formats.value import (
     ONLY_VARIABLE,
-    Unreadable,
     Value,
     Variables,
     each,
@@ -67,18 +66,8 @@ def is_text(head: bytes) -> bool:
 @contextmanager
 def open_file(file: Path) -> Iterator[Variables]:
     """The arrays of a table."""
-    with _as_unreadable():
-        require_memory(_ORIGIN, _MEMORY_PER_BYTE * file.stat().st_size, "Save it as .npy.")
-        arrays = read_table(Delimited.read(file, _ORIGIN))
-    yield {name: _as_unreadable()(read) for name, read in arrays.items()}
-
-
-@contextmanager
-def _as_unreadable() -> Iterator[None]:
-    try:
-        yield
-    except InputError as reason:
-        raise Unreadable(reason) from None
+    require_memory(_ORIGIN, _MEMORY_PER_BYTE * file.stat().st_size, "Save it as .npy.")
+    yield read_table(Delimited.read(file, _ORIGIN))
 
 
 def read_table(table: Delimited) -> Variables:

@@ -58,10 +58,6 @@ class Value:
 Variables = dict[str, Callable[[], Value]]
 
 
-class Unreadable(Exception):
-    """What is wrong with a file, in a sentence. `open_variables` adds the option and the name."""
-
-
 def each(names: Iterable[str], read: Callable[[str], Value]) -> Variables:
     """Variables that are read on first use."""
     return {name: cache(partial(read, name)) for name in names}
@@ -87,11 +83,8 @@ def numeric(dtype: np.dtype, shape: tuple[int, ...], read: Callable[[], NDArray[
 def check_size(shape: tuple[int, ...], entry_bytes: int) -> None:
     """Refuse an array that is past the limit, or larger than the memory that is left."""
     what, size = f"An array of shape {list(shape)}", math.prod(shape) * entry_bytes
-    try:
-        limits.ARRAY_BYTES.check(what, size)
-        require_memory(what, size, "Save the part that you need in a file of its own.")
-    except ValueError as reason:
-        raise Unreadable(reason) from None
+    limits.ARRAY_BYTES.check(what, size)
+    require_memory(what, size, "Save the part that you need in a file of its own.")
 
 
 def join_parts(real: NDArray[Any], imaginary: NDArray[Any]) -> NDArray[np.complex128]:
