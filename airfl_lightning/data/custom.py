@@ -15,6 +15,7 @@ from airfl_lightning.core.errors import InputError
 from airfl_lightning.core.imports import import_object
 from airfl_lightning.core.memory import ran_out_of_memory
 from airfl_lightning.core.randomness import Stream, integer_seed
+from airfl_lightning.core.seeding import seeded_globals
 from airfl_lightning.data.class_names import match_classes, naming_datasets
 from airfl_lightning.data.download import FetchError, locked
 from airfl_lightning.data.items import ItemReader, is_array_pair, to_array
@@ -97,23 +98,19 @@ def _generator_states() -> tuple[Any, Any, Any]:
 def _users_code(origin: str, seed: int) -> Iterator[None]:
     # Random splits and transforms draw from the global generators. Seeding those for the while
     # gives every rank and every resumed run the same data.
-    python_state, numpy_state, torch_state = _generator_states()
     number = integer_seed(seed, Stream.SYNTHETIC_DATA)
-    random.seed(number)
-    np.random.seed(number % 2**32)
-    torch.default_generator.manual_seed(number)
     try:
-        yield
+        with seeded_globals(seed):  # It puts them back. Stored runs' data has the seeds below.
+            random.seed(number)
+            np.random.seed(number % 2**32)
+            torch.default_generator.manual_seed(number)
+            yield
     except InputError:
         raise
     except Exception as error:  # The user's code can fail in any way.
         if ran_out_of_memory(error):
             raise
         raise InputError(f"{origin}: {type(error).__name__}: {error}") from error
-    finally:
-        random.setstate(python_state)
-        np.random.set_state(numpy_state)
-        torch.set_rng_state(torch.from_numpy(torch_state))
 
 
 def _read_given(origin: str, given: Any, reading: Reading) -> Splits:
