@@ -7,9 +7,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
-from airfl_lightning.run import channel_corrections as channels
-from airfl_lightning.run.callback_corrections import monitors_rare_tests
-from airfl_lightning.run.link_corrections import may_take_turns
+from airfl_lightning.run import affected
 
 if TYPE_CHECKING:  # A study of draws records the revision, and must not wait for Lightning.
     from airfl_lightning.run.experiment import Experiment
@@ -40,25 +38,25 @@ CORRECTIONS: list[Correction] = [
     Correction(
         "a surface's phases",
         "they ignored the nodes' shares of the data",
-        lambda run: channels.steers_for_unequal_shares(run.channel, run.model.node_weights),
+        lambda run: affected.steers_for_unequal_shares(run.channel, run.model.node_weights),
     ),
     Correction(
         "surfaces of over 4,096 elements",
         "the search for their phases took too long, and is now shorter",
-        lambda run: channels.has_huge_surface(run.options),
-        channels.has_huge_surface,
+        lambda run: affected.has_huge_surface(run.options),
+        affected.has_huge_surface,
     ),
     Correction(
         "Sionna's indoor walls",
         "below 6 GHz they lost 20 dB, and were not the low-loss ones",
-        lambda run: channels.has_walls_below_6_ghz(run.options),
-        channels.has_walls_below_6_ghz,
+        lambda run: affected.has_walls_below_6_ghz(run.options),
+        affected.has_walls_below_6_ghz,
     ),
     Correction(
         "subclasses of Rayleigh",
         "designs were told that their fading is not Rayleigh",
-        lambda run: channels.asks_if_own_class_is_rayleigh(run.options),
-        channels.asks_if_own_class_is_rayleigh,
+        lambda run: affected.asks_if_own_class_is_rayleigh(run.options),
+        affected.asks_if_own_class_is_rayleigh,
     ),
     Correction(
         "one test set for all seeds",
@@ -107,12 +105,12 @@ CORRECTIONS: list[Correction] = [
     Correction(
         "callbacks that monitor a test",
         "rounds without a test used up their patience",
-        lambda run: monitors_rare_tests(run.settings, run.trainer_settings),
+        lambda run: affected.monitors_rare_tests(run.settings, run.trainer_settings),
     ),
     Correction(
         "the power of nodes that take turns",
         "it was averaged over transmissions in which a node was silent too",
-        lambda run: may_take_turns(run.aircomp.aggregator),
+        lambda run: affected.may_take_turns(run.aircomp.aggregator),
     ),
 ]
 REVISION = len(CORRECTIONS)

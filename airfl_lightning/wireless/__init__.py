@@ -27,7 +27,6 @@ from airfl_lightning.wireless.designs import (
     BroadbandTruncation,
     CarryOver,
     Design,
-    DesignProblem,
     DeviceSelection,
     EnergyBudget,
     FadeAware,
@@ -35,9 +34,9 @@ from airfl_lightning.wireless.designs import (
     PowerControl,
     TruncatedInversion,
     UniformForcing,
-    Uplink,
     UplinkOnly,
 )
+from airfl_lightning.wireless.designs.problem import DesignProblem, Uplink
 from airfl_lightning.wireless.estimators import ESTIMATORS, Estimator, Pilots
 from airfl_lightning.wireless.radio import LinkBudget, Radio
 from airfl_lightning.wireless.transceivers import Transceivers

@@ -8,7 +8,7 @@ import torch
 
 from airfl_lightning.aggregation import MultipleAccess, Scheme
 from airfl_lightning.core.errors import SimulationError
-from airfl_lightning.run.link_corrections import may_take_turns
+from airfl_lightning.run.affected import may_take_turns
 from airfl_lightning.studies.draws import draw_errors
 from airfl_lightning.wireless import BroadbandTruncation, Design, Radio, Rayleigh, Rician
 from airfl_lightning.wireless.limits import mean_power_fault

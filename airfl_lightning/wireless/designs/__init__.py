@@ -7,7 +7,7 @@ from airfl_lightning.wireless.designs.energy_budget import EnergyBudget
 from airfl_lightning.wireless.designs.fade_aware import FadeAware
 from airfl_lightning.wireless.designs.matched_sum import MatchedSum
 from airfl_lightning.wireless.designs.power_control import PowerControl
-from airfl_lightning.wireless.designs.problem import Design, DesignProblem, Uplink
+from airfl_lightning.wireless.designs.problem import Design
 from airfl_lightning.wireless.designs.truncated_inversion import TruncatedInversion
 from airfl_lightning.wireless.designs.uniform_forcing import UniformForcing, UplinkOnly
 
@@ -26,20 +26,3 @@ DESIGNS: dict[str, type[Design]] = {
         UplinkOnly,
     )
 }
-
-__all__ = [
-    "DESIGNS",
-    "BroadbandTruncation",
-    "CarryOver",
-    "Design",
-    "DesignProblem",
-    "DeviceSelection",
-    "EnergyBudget",
-    "FadeAware",
-    "MatchedSum",
-    "PowerControl",
-    "TruncatedInversion",
-    "UniformForcing",
-    "Uplink",
-    "UplinkOnly",
-]

@@ -3,7 +3,7 @@
 import pytest
 
 from airfl_lightning.options import resolve
-from airfl_lightning.run.channel_corrections import steers_for_unequal_shares
+from airfl_lightning.run.affected import steers_for_unequal_shares
 from airfl_lightning.run.corrections import corrections_of_draws
 from airfl_lightning.wireless import Rayleigh, Rician, Surface
 
