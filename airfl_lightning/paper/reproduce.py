@@ -5,16 +5,13 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+import pandas as pd
+
 from airfl_lightning.core.errors import InputError, check_count
 from airfl_lightning.core.files import write_text
 from airfl_lightning.paper.claims.paper import paper_findings, paper_study
 from airfl_lightning.paper.claims.theorem import theorem_findings
-from airfl_lightning.paper.claims.verdicts import (
-    MIN_SEEDS,
-    Finding,
-    findings_table,
-    findings_text,
-)
+from airfl_lightning.paper.claims.verdicts import MIN_SEEDS, Finding, findings_text
 from airfl_lightning.paper.figures.paper import draw_paper_figures
 from airfl_lightning.paper.figures.theorem import draw_theorem
 from airfl_lightning.paper.theorem.check import compare, theorem_study
@@ -63,7 +60,8 @@ def reproduce(
         result = run_study(Study.from_mapping(study), out / name, workers)
         failed += [f"{name}/{failure}" for failure in result.failed]
     with RunFolder(out).locked():
-        _remove_results(out)
+        for file in filter(Path.is_file, _results(out)):
+            file.unlink()  # An earlier figure must not stand in for one that cannot be drawn now.
         paper = read_study(out / PAPER)
         comparison = compare(problem, read_study(out / THEOREM).curves)
         draw_paper_figures(Gallery(out / FIGURES, paper.is_sample), paper.curves)
@@ -73,7 +71,7 @@ def reproduce(
         findings = on_data + on_quadratic
         datasets = [paper.results["dataset"].iloc[0]] * len(on_data)
         datasets += ["quadratic"] * len(on_quadratic)
-        write_table(out / CLAIMS_TABLE, findings_table(findings).assign(dataset=datasets))
+        write_table(out / CLAIMS_TABLE, pd.DataFrame(findings).assign(dataset=datasets))
         report = _report(paper, problem, on_data, on_quadratic, seeds)
         write_text(out / CLAIMS_TEXT, report + "\n")
     return Reproduction(findings, report, failed)
@@ -92,12 +90,6 @@ def _require_own_folder(out: Path) -> None:
 def _results(out: Path) -> list[Path]:
     figures = [f"{name}.{kind}" for name in _FIGURE_NAMES for kind in ("pdf", "png", "csv")]
     return [out / CLAIMS_TABLE, out / CLAIMS_TEXT, *(out / FIGURES / file for file in figures)]
-
-
-def _remove_results(out: Path) -> None:
-    """An earlier figure must not stand in for one that cannot be drawn now."""
-    for file in filter(Path.is_file, _results(out)):
-        file.unlink()
 
 
 def _report(

@@ -2,11 +2,10 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import asdict, dataclass
+from dataclasses import dataclass
 from typing import Literal
 
 import numpy as np
-import pandas as pd
 from numpy.typing import ArrayLike
 
 from airfl_lightning.studies.statistics import mean_interval
@@ -60,11 +59,6 @@ def judge(
         elif high <= floor or low >= ceiling:
             verdict = "failed"
     return Finding(topic, claim, effect, low, high, unit, len(usable), verdict)
-
-
-def findings_table(findings: Sequence[Finding]) -> pd.DataFrame:
-    """One row a finding."""
-    return pd.DataFrame(map(asdict, findings))
 
 
 def findings_text(findings: Sequence[Finding]) -> str:

@@ -8,11 +8,10 @@ entries, of which entry r describes the state after r updates.
 import math
 
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import ArrayLike
 
+from airfl_lightning.core.arrays import Real
 from airfl_lightning.core.errors import InputError, check_count, check_number
-
-Real = NDArray[np.float64]
 
 
 def theorem1_bound(initial_gap: float, error_power: ArrayLike, *, mu: float, rho: float) -> Real:

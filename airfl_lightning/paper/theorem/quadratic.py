@@ -6,14 +6,10 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import ArrayLike
 
+from airfl_lightning.core.arrays import Real
 from airfl_lightning.core.errors import check_count, check_number
 from airfl_lightning.core.randomness import Stream, generator
-from airfl_lightning.paper.theorem.bounds import (
-    Real,
-    checked_powers,
-    expected_drift,
-    resynchronises,
-)
+from airfl_lightning.paper.theorem.bounds import checked_powers, expected_drift, resynchronises
 
 
 @dataclass(frozen=True)
