@@ -5,6 +5,7 @@ import importlib
 import importlib.util
 import os
 import sys
+from collections.abc import Mapping
 from contextlib import suppress
 from importlib.machinery import ModuleSpec, PathFinder
 from pathlib import Path
@@ -33,6 +34,26 @@ def import_object(option: str, path: str) -> Any:
             raise
         raise InputError(f"{option} {path}: {type(error).__name__}: {error}") from error
     raise InputError(f"{option} {path}: {module_name} has no {name}.")
+
+
+def instance_of(base: type, built_in: Mapping[str, type], argument: str, given: object) -> Any:
+    """The object behind a built-in name, an import path, a class or an instance."""
+    found = given
+    if isinstance(given, str):
+        found = import_object(f"`{argument}`", given) if "." in given else built_in.get(given)
+    if isinstance(found, type) and issubclass(found, base):
+        try:
+            found = found()
+        except TypeError as error:
+            raise InputError(
+                f"`{argument}` {given} cannot be made without arguments: {error}"
+            ) from None
+    if not isinstance(found, base):
+        raise InputError(
+            f"`{argument}` must be {', '.join(built_in)}, or a subclass of {base.__name__} as "
+            f"module.Name or file.py:Name, not {given!r}."
+        )
+    return found
 
 
 def split_path(path: str) -> tuple[str, str]:

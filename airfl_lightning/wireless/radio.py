@@ -2,7 +2,6 @@
 
 import copy
 import math
-from contextlib import suppress
 from dataclasses import dataclass, fields, replace
 from functools import cached_property
 from typing import Any, ClassVar
@@ -12,7 +11,7 @@ import numpy as np
 from airfl_lightning.core import limits
 from airfl_lightning.core.arrays import Mask, Real
 from airfl_lightning.core.errors import InputError, check_count, check_number
-from airfl_lightning.core.imports import import_object
+from airfl_lightning.core.imports import instance_of
 from airfl_lightning.core.randomness import Stream, generator
 from airfl_lightning.wireless.band import Band
 from airfl_lightning.wireless.estimators import ESTIMATORS, Estimator
@@ -208,18 +207,7 @@ class Radio:
 
     @cached_property
     def _estimator(self) -> Estimator:
-        found: Any = self.estimator
-        if isinstance(found, str):
-            found = import_object("`estimator`", found) if "." in found else ESTIMATORS.get(found)
-        if isinstance(found, type) and issubclass(found, Estimator):
-            with suppress(TypeError):
-                found = found()
-        if not isinstance(found, Estimator):
-            raise InputError(
-                f"`estimator` must be {', '.join(ESTIMATORS)}, or a subclass of airfl_lightning."
-                "wireless.Estimator that implements estimate and needs no arguments, as "
-                f"module.Name or file.py:Name, not {self.estimator!r}."
-            )
+        found: Estimator = instance_of(Estimator, ESTIMATORS, "estimator", self.estimator)
         return found
 
     @property

@@ -5,8 +5,6 @@ from abc import ABC, abstractmethod
 import numpy as np
 
 from airfl_lightning.core.arrays import Complex
-from airfl_lightning.core.errors import InputError
-from airfl_lightning.core.imports import import_object
 from airfl_lightning.wireless.beamforming import max_min_surface
 
 
@@ -54,26 +52,6 @@ class RandomPhases(SurfacePhases):
 
 
 PHASES: dict[str, type[SurfacePhases]] = {"max-min": MaxMinPhases, "random": RandomPhases}
-
-
-def phase_rule(given: object) -> SurfacePhases:
-    """The rule behind a built-in name, an import path, a class or an instance."""
-    rule = given
-    if isinstance(given, str):
-        rule = import_object("`phases`", given) if "." in given else PHASES.get(given)
-    if isinstance(rule, type) and issubclass(rule, SurfacePhases):
-        try:
-            rule = rule()
-        except TypeError as error:
-            raise InputError(
-                f"`phases` {given} cannot be made without arguments: {error}"
-            ) from None
-    if not isinstance(rule, SurfacePhases):
-        raise InputError(
-            f"`phases` must be {', '.join(PHASES)}, or a subclass of airfl_lightning.wireless."
-            f"SurfacePhases as module.Name or file.py:Name, not {given!r}."
-        )
-    return rule
 
 
 def rounded(phases: Complex, bits: int) -> Complex:

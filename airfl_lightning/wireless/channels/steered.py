@@ -8,15 +8,11 @@ import numpy as np
 
 from airfl_lightning.core.arrays import Complex, Real
 from airfl_lightning.core.errors import InputError, check_count, check_number
+from airfl_lightning.core.imports import instance_of
 from airfl_lightning.core.randomness import Stream, complex_normal, generator
 from airfl_lightning.core.seeding import seeded_globals
 from airfl_lightning.wireless.channels.base import ChannelModel, Channels, Estimated
-from airfl_lightning.wireless.channels.phases import (
-    MaxMinPhases,
-    SurfacePhases,
-    phase_rule,
-    rounded,
-)
+from airfl_lightning.wireless.channels.phases import PHASES, MaxMinPhases, SurfacePhases, rounded
 from airfl_lightning.wireless.radio import Sounding
 
 _MOST_BITS = 32
@@ -82,7 +78,7 @@ class Steered(ChannelModel):
         if phase_bits is not None:
             check_count("phase_bits", phase_bits)
             check_number("phase_bits", phase_bits, at_most=_MOST_BITS)
-        self._rule, self._bits = phase_rule(phases), phase_bits
+        self._rule, self._bits = instance_of(SurfacePhases, PHASES, "phases", phases), phase_bits
 
     @abstractmethod
     def scene(self, num_nodes: int, num_antennas: int, seed: int, round: int) -> Scene:

@@ -5,7 +5,7 @@ import math
 import re
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from statistics import multimode
@@ -44,16 +44,6 @@ _ROW_NAMES = ("", "index", "unnamed: 0")  # As pandas and R write them.
 class _Row(NamedTuple):
     line: int
     cells: list[str]
-
-
-@dataclass(frozen=True)
-class _Array(Value):
-    """`columns` says in messages where it comes from."""
-
-    columns: str = ""
-
-    def describe(self, depth: int = 3) -> str:
-        return super().describe(depth) + self.columns
 
 
 def is_text(head: bytes) -> bool:
@@ -99,7 +89,7 @@ def read_table(table: Delimited) -> Variables:
             unused = _listed(names, [column for column in columns if column not in used])
             words = f" from the columns {_listed(names, used)}{unused and ', without '}{unused}"
         kind = "complex" if np.iscomplexobj(values) else "real"
-        return _Array(kind, values.shape, lambda: values, axes=axes, columns=words)
+        return Value(kind, values.shape, lambda: values, axes=axes, origin=words)
 
     return each(groups, array)
 

@@ -29,6 +29,7 @@ class Value:
         child: The content of a cell, `child(index)`, or of a struct, `child(index, field)`.
         fields: A struct's field names.
         axes: The array's axes, if the file names them.
+        origin: Words on where in the file it comes from, such as a table's columns.
     """
 
     kind: str
@@ -37,6 +38,7 @@ class Value:
     child: Callable[..., "Value"] | None = None
     fields: tuple[str, ...] = ()
     axes: str | None = None
+    origin: str = ""
 
     @property
     def is_annotation(self) -> bool:
@@ -47,7 +49,7 @@ class Value:
         """Its kind and shape, and those of its first element."""
         text = f"{self.kind} {list(self.shape)}" if self.shape else self.kind
         if self.child is None or depth == 0 or 0 in self.shape:
-            return text
+            return text + self.origin
         first = (0,) * len(self.shape)
         if self.kind == "cell":
             return f"{text} whose first is {self.child(first).describe(depth - 1)}"
