@@ -172,6 +172,10 @@ class Air:
             self._noise[stream] = NoiseRows(self._seed, stream, self._round, rows, device, among)
         return self._noise[stream]
 
+    def draw_other_noise(self) -> None:
+        """For a second medium in one round, whose noise must not repeat the first's."""
+        self._round += 2**40
+
     def spread(self, values: Tensor) -> Spread:
         """How the entries of the last axis are dealt out to the subcarriers."""
         return spread(values.shape[-1], len(self.link.bands), self.pack, values.device)

@@ -35,7 +35,7 @@ Layout = tuple[tuple[str, tuple[int, ...]], ...]
 _NAME = re.compile(r"[^\W\d][\w ./-]*")
 _TAKEN = re.compile(
     r"round|seed|scheme|variant|status|lr|drift|senders|oracle|(local_)?loss"
-    r"|(accuracy|f1|mae|r2)(_worst|_best)?"
+    r"|(accuracy|f1|mae|r2)(_worst|_best)?|(server|held_out)_(accuracy|loss|f1|mae|r2).*"
     r"|mse(_max|_measured|_uplink|_downlink|_bias)?|gradient_mse|(node_|server_)?power(_.+)?_w"
     r"|(total_)?((uplink_|downlink_|overhead_)?(channel_uses|energy)|seconds|joules)"
     r"|(up|down)link_(gap|snr)_db"
@@ -64,6 +64,7 @@ class Context:
         seed: The run's seed.
         momentum: That of the nodes' optimizer, if it is SGD.
         ids: Who the K nodes of this round are.
+        population: With a sampler, the number of all nodes, of which K take part. Otherwise 0.
         layout: The name and shape of each tensor in the vector, in order.
         key: Addresses the stage's state and random numbers.
         relayed: Whether the downlink takes the antennas' signals.
@@ -87,8 +88,10 @@ class Context:
     relayed: bool = False
     coded: bool = False
     bound: float | None = None
+    population: int = 0
 
     # The rest is for the code that runs stages.
+    total_weight: float = 1.0
     kind: str = ""
     device: torch.device | None = None
     logged: dict[str, float | Real] = field(default_factory=dict)
@@ -165,6 +168,20 @@ class Context:
             )
         noise: Tensor = self._generators[name].complex_normal(like if per_node else like[None])
         return noise.reshape(like.shape)
+
+    def recall(self, name: str) -> Real:
+        """A number for each of the round's K nodes, as last remembered for its id, or zero."""
+        return self._by_id(name)[self.ids]
+
+    def remember(self, name: str, values: Real) -> None:
+        """Keep a number for each of the K nodes. `state[name]` then has all nodes', by id."""
+        self.state[name] = self._by_id(name).copy()
+        self.state[name][self.ids] = values
+
+    def _by_id(self, name: str) -> Real:
+        kept: Real = self.state.get(name, np.zeros(0))
+        missing = max(self.population, self.ids.max() + 1) - len(kept)
+        return np.append(kept, np.zeros(missing)) if missing > 0 else kept
 
     def exchange(self, values: Tensor) -> Tensor:
         """An extra trip over both links, for `Codec.encode`. It is charged like the round's own.

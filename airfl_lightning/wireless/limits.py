@@ -3,6 +3,7 @@
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from airfl_lightning.core.arrays import Complex, Real
 from airfl_lightning.wireless.radio import LinkBudget
@@ -30,7 +31,13 @@ def forwarding_fault(
     return f"has the server send {power:.4g} W of {limit:.4g} W allowed"
 
 
-def mean_power_fault(power: Real, limits: Real, record: dict[str, Any]) -> str | None:
+def mean_power_fault(
+    power: Real,
+    limits: Real,
+    record: dict[str, Any],
+    ids: ArrayLike | None = None,
+    population: int = 0,
+) -> str | None:
     """How the nodes' powers so far pass their limits by more than fading explains, if they do.
 
     Each round multiplies a bet's wealth by 1 + stake (power / limit - 1). If the mean keeps the
@@ -41,19 +48,26 @@ def mean_power_fault(power: Real, limits: Real, record: dict[str, Any]) -> str |
         power: This round's, for each node.
         limits: The limits on their means.
         record: Holds the wealth and the sums between rounds.
+        ids: With a sampler, who the nodes are.
+        population: With a sampler, the number of all nodes.
     """
     ratios = power / limits
     ratios = np.append(ratios, ratios.mean())
-    if np.shape(record.get("ratios")) != ratios.shape:
-        record.update(rounds=0, ratios=0 * ratios, wealth=0 * _STAKES * ratios)
-    record["rounds"] += 1
-    record["ratios"] = record["ratios"] + ratios
-    record["wealth"] = record["wealth"] + np.log1p(_STAKES * (ratios - 1))
-    bets = len(_STAKES) * np.append(np.full(len(power), len(power)), 1)
-    for node in np.flatnonzero((record["wealth"] > np.log(bets / _FALSE_ALARMS)).any(axis=0))[::-1]:
-        who = "the nodes" if node == len(power) else f"node {node}"
+    nodes = population or len(power)
+    columns = np.append(ids if population and ids is not None else np.arange(nodes), nodes)
+    if np.shape(record.get("ratios")) != (nodes + 1,):
+        zeros = np.zeros(nodes + 1)
+        record.update(rounds=0, ratios=zeros, wealth=_STAKES * zeros)
+    record["rounds"] = record["rounds"] + np.bincount(columns)
+    record["ratios"][columns] += ratios
+    record["wealth"][:, columns] += np.log1p(_STAKES * (ratios - 1))
+    bets = len(_STAKES) * np.append(np.full(len(power), nodes), 1)
+    is_over = (record["wealth"][:, columns] > np.log(bets / _FALSE_ALARMS)).any(axis=0)
+    for node in columns[is_over][::-1]:
+        who = "the nodes" if node == nodes else f"node {node}"
+        mean = record["ratios"][node] / record["rounds"][node]
         return (
-            f"has had {who} send {record['ratios'][node] / record['rounds']:.3g} times the power "
+            f"has had {who} send {mean:.3g} times the power "
             "allowed, on average so far. That is more than fading explains: `peak_to_average` "
             "lifts the limit on a single round, not the limit on the mean"
         )

@@ -7,11 +7,12 @@ from itertools import cycle
 from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from airfl_lightning.core.arrays import Complex, Mask, Real
 from airfl_lightning.core.errors import InputError
 from airfl_lightning.wireless.channels import ChannelModel, Channels
-from airfl_lightning.wireless.channels.base import Estimated
+from airfl_lightning.wireless.channels.base import Estimated, mean_path_gains
 from airfl_lightning.wireless.oracle import Oracle
 from airfl_lightning.wireless.pilots import PilotRound
 from airfl_lightning.wireless.radio import LinkBudget, Radio, Sounding
@@ -142,10 +143,12 @@ def draw_conditions(
     seed: int,
     round: int,
     weights: Real | None = None,
+    ids: NDArray[np.int64] | None = None,
 ) -> Conditions:
     """Draw a round's channels and impairments. A flat band's subcarriers are one and the same.
 
     `weights` are the nodes' shares of the global gradient, by which a surface is steered.
+    With `ids`, the link has only those of the nodes, whose channels are as among all.
     """
     sounding = radio.sounding(num_nodes, seed, round, weights)
     if radio.sends_pilots and model.is_steered:
@@ -153,10 +156,16 @@ def draw_conditions(
             "`pilots` and `speed_kmh` do not cover a surface, whose phases need estimates of each "
             "element's path. Use `csi_error`."
         )
+    sounding = sounding if ids is None else sounding.of(ids)
     known = model.sound(sounding)
+    if len(known[0].uplink) != len(sounding.available):
+        raise InputError(
+            f"`channel` {type(model).__name__}: `sound` must give a row for each of sounding.ids."
+        )
     drawn = [estimated.channels for estimated in known]
     if radio.uplink_snr_db is not None or radio.downlink_snr_db is not None:
-        gains = np.mean([(one.uplink_path_gain, one.downlink_path_gain) for one in drawn], axis=0)
+        # All nodes set the noise, or choosing strong ones would gain nothing.
+        gains = mean_path_gains(drawn) if ids is None else model.all_path_gains(sounding)
         sounding = radio.with_noise(sounding, *gains)
     true = desynchronised(drawn, radio, seed, round)
     if radio.sends_pilots:
@@ -202,8 +211,11 @@ def _from_pilots(pilots: PilotRound, drawn: Sequence[Channels], sounding: Soundi
     ]
 
 
-def check_link(radio: Radio, model: ChannelModel, num_nodes: int, seed: int, rounds: int) -> None:
+def check_link(
+    radio: Radio, model: ChannelModel, num_nodes: int, seed: int, rounds: int, population: int = 0
+) -> None:
     """Raise `InputError` now if `draw_conditions` would in one of these rounds."""
-    radio.budget(num_nodes)
-    model.check(num_nodes, radio.num_antennas, seed, rounds)
-    draw_conditions(radio, model, num_nodes, seed, 1)
+    everyone, ids = population or num_nodes, np.arange(num_nodes) if population else None
+    radio.budget(everyone)
+    model.check(everyone, radio.num_antennas, seed, rounds)
+    draw_conditions(radio, model, everyone, seed, 1, ids=ids)

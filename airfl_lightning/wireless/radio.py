@@ -7,6 +7,7 @@ from functools import cached_property
 from typing import Any, ClassVar
 
 import numpy as np
+from numpy.typing import NDArray
 
 from airfl_lightning.core import limits
 from airfl_lightning.core.arrays import Mask, Real
@@ -52,6 +53,7 @@ class Sounding:
         available: Which nodes can send, `[K]`.
         budget: The powers. Like `available`, it concerns only a model that steers its channels.
         weights: The nodes' shares of the global gradient, `[K]`, for such a model. None if equal.
+        ids: With a sampler, the K of the `num_nodes` whose channels are asked for.
     """
 
     num_nodes: int
@@ -63,6 +65,13 @@ class Sounding:
     available: Mask
     budget: LinkBudget
     weights: Real | None = None
+    ids: NDArray[np.int64] | None = None
+
+    def of(self, ids: NDArray[np.int64]) -> "Sounding":
+        """The same request for some nodes only, to whom `weights` must already refer."""
+        power, noise = self.budget.node_power[ids], self.budget.node_noise[ids]
+        budget = replace(self.budget, node_power=power, node_noise=noise)
+        return replace(self, available=self.available[ids], budget=budget, ids=ids)
 
 
 @dataclass(frozen=True)
@@ -258,11 +267,12 @@ class Radio:
         """The sounding, with the noise that each stated SNR means at these path gains `[K]`."""
         budget = sounding.budget
         if self.uplink_snr_db is not None:
-            noise = _noise_at(self.uplink_snr_db, budget.node_power * uplink_gain)
+            powers = self._watts("node_power", len(uplink_gain))  # Not only a cohort's.
+            noise = _noise_at(self.uplink_snr_db, powers * uplink_gain)
             budget = replace(budget, server_noise=noise)
         if self.downlink_snr_db is not None:
             noise = _noise_at(self.downlink_snr_db, budget.server_power * downlink_gain)
-            budget = replace(budget, node_noise=np.full(sounding.num_nodes, noise))
+            budget = replace(budget, node_noise=np.full(len(budget.node_noise), noise))
         return replace(sounding, budget=budget)
 
     def seconds_and_joules(self, channel_uses: float, energy: float) -> tuple[float, float] | None:

@@ -1,21 +1,23 @@
 """One round's channels, and the interface of the models that draw them."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple, TypeVar
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from airfl_lightning.core import limits
-from airfl_lightning.core.arrays import Complex
+from airfl_lightning.core.arrays import Complex, Real
 from airfl_lightning.core.errors import InputError
 from airfl_lightning.core.randomness import Stream, complex_normal, generator
 from airfl_lightning.core.seeding import seeded_globals
 from airfl_lightning.wireless.band import Band
 from airfl_lightning.wireless.radio import Sounding
+
+Drawn = TypeVar("Drawn")
 
 
 @dataclass(frozen=True, init=False, eq=False)
@@ -100,6 +102,14 @@ class Channels:
                 )
         return [whole.unchecked(uplink=h, downlink=q) for h, q in zip(up, down, strict=True)]
 
+    def rows(self, ids: NDArray[np.int64]) -> "Channels":
+        """The channels of these nodes."""
+        names = ("uplink", "downlink", "uplink_path_gain", "downlink_path_gain", "positions")
+        taken = {n: getattr(self, n)[ids] for n in names if getattr(self, n) is not None}
+        for array in taken.values():
+            array.setflags(write=False)
+        return self.unchecked(**taken)
+
     def unchecked(self, **changes: Any) -> "Channels":
         """A quick `dataclasses.replace`, for read-only values that are known to be sound."""
         changed = object.__new__(type(self))
@@ -119,9 +129,10 @@ class ChannelModel(ABC):
     """A source of channels. A subclass needs only `draw`."""
 
     #: Attributes that never change a draw, and so stay out of checkpoints.
-    caches: ClassVar[tuple[str, ...]] = ()
+    caches: ClassVar[tuple[str, ...]] = ("_latest",)
     #: Whether the channels depend on their own estimates, as behind a surface.
     is_steered: ClassVar[bool] = False
+    _latest: tuple[Any, Any] = (None, None)
 
     @abstractmethod
     def draw(self, num_nodes: int, num_antennas: int, seed: int, round: int) -> Channels:
@@ -145,8 +156,27 @@ class ChannelModel(ABC):
 
         Override it only if the channels depend on what is known of them, as a surface's do.
         """
+        if sounding.ids is not None:
+            return _estimated(self._draw_cohort(sounding, sounding.ids), sounding)
         asked = sounding.num_nodes, sounding.num_antennas, sounding.seed, sounding.round
         return _estimated(checked_subcarriers(self, *asked, sounding.band), sounding)
+
+    def all_path_gains(self, sounding: Sounding) -> Real:
+        """For a cohort's sounding, the uplink's and downlink's path gains of all nodes."""
+        return mean_path_gains(self._once_a_round(sounding, partial(checked_subcarriers, self)))
+
+    def _draw_cohort(self, sounding: Sounding, ids: NDArray[np.int64]) -> Sequence[Channels]:
+        everyone = self._once_a_round(sounding, partial(checked_subcarriers, self))
+        return [channels.rows(ids) for channels in everyone]
+
+    def _once_a_round(self, sounding: Sounding, draw: Callable[..., Drawn]) -> Drawn:
+        """A sampler, the downlink and the uplink each select from one draw for all nodes."""
+        asked = sounding.num_nodes, sounding.num_antennas, sounding.seed, sounding.round
+        if self._latest[0] != (asked, sounding.band):
+            with seeded_globals(sounding.seed, sounding.round):
+                self._latest = (asked, sounding.band), draw(*asked, sounding.band)
+        drawn: Drawn = self._latest[1]
+        return drawn
 
     def check(self, num_nodes: int, num_antennas: int, seed: int, rounds: int) -> None:
         """Raise `InputError` now if a run of this size would fail later."""
@@ -160,6 +190,12 @@ class ChannelModel(ABC):
     def fingerprint(self) -> str:
         """A checksum of what the draws depend on besides the options, such as a file's arrays."""
         return ""
+
+
+def mean_path_gains(subcarriers: Sequence[Channels]) -> Real:
+    """The uplink's and the downlink's, `[2, K]`, as means over the subcarriers."""
+    gains: Real = np.mean([(c.uplink_path_gain, c.downlink_path_gain) for c in subcarriers], axis=0)
+    return gains
 
 
 def checked_draw(
@@ -206,7 +242,7 @@ def _estimated(subcarriers: Sequence[Channels], sounding: Sounding) -> list[Esti
         return [Estimated(true, true.uplink, true.downlink) for true in subcarriers]
     stream = Stream.SUBCARRIER_ESTIMATE if len(subcarriers) > 1 else Stream.CHANNEL_ESTIMATE
     rng = generator(sounding.seed, stream, sounding.round)
-    errors = complex_normal(rng, len(subcarriers), 2, sounding.num_nodes, sounding.num_antennas)
+    errors = complex_normal(rng, len(subcarriers), 2, *subcarriers[0].uplink.shape)
     estimated = []
     for true, (up, down) in zip(subcarriers, errors, strict=True):
         if true.reciprocal:

@@ -6,13 +6,14 @@ from functools import lru_cache
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from airfl_lightning.core import limits
 from airfl_lightning.core.arrays import Complex, Real
 from airfl_lightning.core.errors import InputError, check_count, check_number
 from airfl_lightning.core.randomness import Stream
 from airfl_lightning.wireless.band import Band
-from airfl_lightning.wireless.channels.base import Channels, Estimated
+from airfl_lightning.wireless.channels.base import Channels, Estimated, mean_path_gains
 from airfl_lightning.wireless.channels.fading import Rician, Scattering
 from airfl_lightning.wireless.radio import Sounding
 
@@ -75,11 +76,29 @@ class Multipath(Rician):
     def draw_subcarriers(
         self, num_nodes: int, num_antennas: int, seed: int, round: int, band: Band
     ) -> list[Channels]:
-        uplink, downlink = (
-            _spectrum(taps, band.num_subcarriers)
-            for taps in self.taps(num_nodes, num_antennas, seed, round, band)
-        )
-        unfaded = self._placed(num_nodes, num_antennas, seed).unfaded
+        taps = self.taps(num_nodes, num_antennas, seed, round, band)
+        return self._on_band(taps, self._placed(num_nodes, num_antennas, seed).unfaded, band)
+
+    def all_path_gains(self, sounding: Sounding) -> Real:
+        if not self._selects_taps(sounding):
+            return super().all_path_gains(sounding)
+        placement = self._placed(sounding.num_nodes, sounding.num_antennas, sounding.seed)
+        return mean_path_gains([placement.unfaded])
+
+    def _draw_cohort(self, sounding: Sounding, ids: NDArray[np.int64]) -> Sequence[Channels]:
+        if not self._selects_taps(sounding):
+            return super()._draw_cohort(sounding, ids)
+        taps = [link[:, ids] for link in self._once_a_round(sounding, self.taps)]
+        placement = self._placed(sounding.num_nodes, sounding.num_antennas, sounding.seed)
+        return self._on_band(taps, placement.unfaded.rows(ids), sounding.band)
+
+    def _selects_taps(self, sounding: Sounding) -> bool:
+        """Whether it can work out a cohort's subcarriers without those of all nodes."""
+        is_own = type(self).draw_subcarriers is Multipath.draw_subcarriers
+        return is_own and sounding.band.num_subcarriers > 1
+
+    def _on_band(self, taps: Sequence[Complex], unfaded: Channels, band: Band) -> list[Channels]:
+        uplink, downlink = (_spectrum(link, band.num_subcarriers) for link in taps)
         return Channels.per_subcarrier(
             uplink,
             downlink.conj(),  # Node k receives q_k^H x.

@@ -5,7 +5,9 @@ from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
+from airfl_lightning.core import limits
 from airfl_lightning.core.arrays import Complex, Real
 from airfl_lightning.core.errors import InputError, check_count, check_number
 from airfl_lightning.core.imports import instance_of
@@ -44,6 +46,11 @@ class Paths:
         """The coefficients `[K, N]`."""
         return self.direct + (self.node_to_surface * phases) @ self.surface_to_server.T
 
+    def rows(self, ids: NDArray[np.int64]) -> "Paths":
+        """The paths of these nodes."""
+        gains = self.gains[0][ids], self.gains[1], self.gains[2][ids]
+        return Paths(self.direct[ids], self.surface_to_server, self.node_to_surface[ids], gains)
+
     def estimated(self, csi_error: float, rng: np.random.Generator) -> "Paths":
         """With errors on the nodes' links. The link between the two fixed stations is known."""
         if csi_error == 0:
@@ -64,6 +71,13 @@ class Scene(NamedTuple):
     downlink: Paths
     positions: Real | None = None
     server_position: Real | None = None
+
+    def rows(self, ids: NDArray[np.int64]) -> "Scene":
+        """The scene with these nodes only."""
+        up = self.uplink.rows(ids)
+        down = up if self.downlink is self.uplink else self.downlink.rows(ids)
+        positions = None if self.positions is None else self.positions[ids]
+        return Scene(up, down, positions, self.server_position)
 
 
 class Steered(ChannelModel):
@@ -89,6 +103,12 @@ class Steered(ChannelModel):
         scene = self.scene(num_nodes, num_antennas, seed, round)
         return self._steer(scene, seed, round, 0.0, *np.ones((2, num_nodes))).channels
 
+    def check(self, num_nodes: int, num_antennas: int, seed: int, rounds: int) -> None:
+        """Without steering, which would be slow for all of a sampler's nodes."""
+        limits.check_channels(num_nodes, num_antennas)
+        with seeded_globals(seed, 1):
+            self.scene(num_nodes, num_antennas, seed, 1)
+
     def sound(self, sounding: Sounding) -> list[Estimated]:
         if type(self).draw is not Steered.draw:
             raise InputError(
@@ -96,14 +116,24 @@ class Steered(ChannelModel):
                 "never calls. Override `scene` in its place."
             )
         seed, round, budget = sounding.seed, sounding.round, sounding.budget
-        with seeded_globals(seed, round):
-            scene = self.scene(sounding.num_nodes, sounding.num_antennas, seed, round)
+        if sounding.ids is None:
+            with seeded_globals(seed, round):
+                scene = self.scene(sounding.num_nodes, sounding.num_antennas, seed, round)
+        else:
+            scene = self._whole_scene(sounding).rows(sounding.ids)
         # As for the downlink's beam, a noiseless node counts as a very quiet one.
         # Noise that an SNR sets is NaN until the channels are drawn, and alike at all nodes.
         noise = budget.node_noise
         noise = np.where(noise > 0, noise, 1e-8 * noise[noise > 0].min(initial=1))
         uplink, downlink = _uplink_strengths(sounding), noise**-0.5
         return [self._steer(scene, seed, round, sounding.csi_error, uplink, downlink)]
+
+    def all_path_gains(self, sounding: Sounding) -> Real:
+        scene = self._whole_scene(sounding)
+        return np.array([scene.uplink.path_gain, scene.downlink.path_gain])
+
+    def _whole_scene(self, sounding: Sounding) -> Scene:
+        return self._once_a_round(sounding, lambda *asked: self.scene(*asked[:4]))
 
     def _steer(
         self, scene: Scene, seed: int, round: int, csi_error: float, *weights: Real
@@ -147,7 +177,7 @@ class Steered(ChannelModel):
 
 def _uplink_strengths(sounding: Sounding) -> Real:
     """`sqrt(P_k) / w_k`, as for the uplink's beam; zero for a node that sends nothing."""
-    shares = np.ones(sounding.num_nodes) if sounding.weights is None else sounding.weights
+    shares = np.ones(len(sounding.available)) if sounding.weights is None else sounding.weights
     senders = sounding.available & (shares > 0)
     if not senders.any():  # With no one to hear, any phases do.
         senders = shares > 0

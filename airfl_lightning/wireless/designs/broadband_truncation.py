@@ -46,13 +46,12 @@ class BroadbandTruncation(Design):
             levels = power * mean_gain / (self._mean_cost * problem.amplitudes**2)
         level = float(levels[problem.available].min(initial=np.inf))
 
-        state = problem.context.state
-        saved = state.get("saved_rounds", np.zeros(len(power))) + 1
+        saved = problem.context.recall("saved_rounds") + 1
         if not (self.assume_rayleigh or (problem.rayleigh and len(beam) == 1)):
             level = float((saved * problem.levels(beam))[senders].min(initial=level))
         peak = replace(
             problem, budget=replace(problem.budget, node_power=self.peak_to_average * power)
         )
         uplink = peak.align(beam, senders, level, problem.weights * senders)
-        state["saved_rounds"] = saved - np.abs(uplink.transmit) ** 2 / power
+        problem.context.remember("saved_rounds", saved - np.abs(uplink.transmit) ** 2 / power)
         return problem.forward(uplink, problem.downlink_beam())

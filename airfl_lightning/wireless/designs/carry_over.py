@@ -30,7 +30,7 @@ class CarryOver(Design):
 
     def design(self, problem: DesignProblem) -> Transceivers:
         context, senders = problem.context, problem.available
-        targets = 1 + context.state.get("debt", np.zeros(len(senders)))
+        targets = 1 + context.recall("debt")
         owing = replace(problem, weights=problem.weights * targets)
         beam = owing.uplink_beam(senders)
         reach = np.sqrt(problem.levels(beam))
@@ -42,7 +42,8 @@ class CarryOver(Design):
 
         arrived = targets * senders
         arrived[active] = np.minimum(targets[active], reach[active] * scale)
-        debt = context.state["debt"] = np.minimum(targets - arrived, self.max_debt)
+        debt = np.minimum(targets - arrived, self.max_debt)
+        context.remember("debt", debt)
         context.log("debt", debt)
         context.log("debt_forgiven", targets - arrived - debt)
 

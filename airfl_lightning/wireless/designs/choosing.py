@@ -100,5 +100,6 @@ def pose(
 def _check_mean_power(design: Design, choices: list[Choice], context: Context) -> None:
     power = np.mean([np.abs(choice.transceivers.transmit) ** 2 for choice in choices], axis=0)
     record = context.open(context.key._replace(role="power"), design).state
-    if fault := mean_power_fault(power, context.link.budget.node_power, record):
+    limits = context.link.budget.node_power
+    if fault := mean_power_fault(power, limits, record, context.ids, context.population):
         raise context.open(Key("design"), design).fault(fault)

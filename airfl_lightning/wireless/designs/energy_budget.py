@@ -27,11 +27,11 @@ class EnergyBudget(Design):
 
     def design(self, problem: DesignProblem) -> Transceivers:
         context, available = problem.context, problem.available
-        queue = context.state.get("queue", 0.0)
+        queue = context.recall("queue")
         everyone = problem.uniform_forcing(available)
         power = np.abs(everyone.transmit) ** 2
         senders = available & (queue * power <= self.tradeoff * self.budget_w**2)
-        context.state["queue"] = np.maximum(queue + senders * power - self.budget_w, 0)
+        context.remember("queue", np.maximum(queue + senders * power - self.budget_w, 0))
         context.log("longest_queue", context.state["queue"].max())
         level = problem.levels(everyone.beam)[available].min(initial=np.inf)
         uplink = problem.align(everyone.beam, senders, level, problem.weights * senders)
