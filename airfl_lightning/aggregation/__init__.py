@@ -18,6 +18,7 @@ from airfl_lightning.aggregation.presets.private import Private
 from airfl_lightning.aggregation.presets.tracking import Tracking
 from airfl_lightning.aggregation.presets.votes import EnergyVote, OneBit
 from airfl_lightning.aggregation.radio_aggregator import RadioAggregator
+from airfl_lightning.aggregation.samplers import SAMPLERS, Population, Sampler
 from airfl_lightning.aggregation.scheme import Scheme
 from airfl_lightning.aggregation.servers import SERVERS
 from airfl_lightning.aggregation.stages import Broadcast, Codec, MultipleAccess, Server
@@ -33,6 +34,7 @@ __all__ = [
     "AGGREGATORS",
     "CODECS",
     "DOWNLINKS",
+    "SAMPLERS",
     "SERVERS",
     "UPLINKS",
     "Aggregate",
@@ -55,8 +57,10 @@ __all__ = [
     "LocalGradients",
     "MultipleAccess",
     "OneBit",
+    "Population",
     "Private",
     "RadioAggregator",
+    "Sampler",
     "Scheme",
     "Server",
     "Tracking",

@@ -3,7 +3,7 @@
 import math
 from abc import ABC, abstractmethod
 from dataclasses import replace
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Literal
 
 import numpy as np
 import torch
@@ -71,6 +71,11 @@ class Aggregator(ABC):
     def follows_server(self) -> bool:
         """Whether its downlink steers each node to the server's model, as under plain SGD."""
         return False
+
+    @property
+    def server_model(self) -> Literal["own", "shared"] | None:
+        """Whether its server can keep a model of its own, or has the very model of the nodes."""
+        return None
 
     def members(self) -> dict[str, Any]:
         """The objects that may have state, by role."""
@@ -158,6 +163,7 @@ class Aggregator(ABC):
             shard=local.shard,
             seed=getattr(self, "seed", 0) if state.seed is None else state.seed,
             momentum=momentum,
+            total_weight=float(np.sum(weights)) if state.population and weights is not None else 1,
             ids=_checked_ids(ids, local.shard.num_nodes),
             layout=_checked_layout(layout, size),
             device=gradients.device,

@@ -14,6 +14,7 @@ from airfl_lightning.aggregation.stages import Carrier, Chain, Codec
 from airfl_lightning.wireless.context import Context
 from airfl_lightning.wireless.memory import Key
 from airfl_lightning.wireless.oracle import Oracle
+from airfl_lightning.wireless.transceivers import ExpectedError
 from airfl_lightning.wireless.transfer import Transfer
 
 
@@ -63,6 +64,8 @@ class Calls:
         """What the server makes of its estimate."""
         assert self._scheme.server is not None
         context = self._root.open(Key("server"), self._scheme.server)
+        if context.total_weight != 1:
+            estimate = estimate * context.total_weight
         return self._call(self._scheme.server.update, estimate, context, self._size)
 
     def uplink(self, values: Tensor) -> Transfer:
@@ -77,7 +80,18 @@ class Calls:
 
     def downlink(self, vector: Tensor) -> Transfer:
         """Each node's copy of the server's vector, or one for all."""
+        if self._root.population and not self._exchange:  # The next cohort gets the model.
+            self.transfers.append(Transfer(vector, ExpectedError.common(len(self._root.ids))))
+            return self.transfers[-1]
+        return self._broadcast(vector, *self._open_link("downlink"))
+
+    def hand_out(self, change: Tensor) -> Transfer:
+        """Each node's copy of the server's model, or one for all."""
         link, context = self._open_link("downlink")
+        context.coded = False
+        return self._broadcast(change, link, context)
+
+    def _broadcast(self, vector: Tensor, link: Any, context: Context) -> Transfer:
         context.spare = self._spare if link.in_place else None
         rows: list[tuple[int, ...]] = [(self._nodes,), ()]
         heard = self._carry(link, context, lambda: link.carry(vector, context, rows))

@@ -7,6 +7,7 @@ from torch import Tensor
 
 from airfl_lightning.aggregation.gradients import Aggregate
 from airfl_lightning.aggregation.stages import Chain
+from airfl_lightning.core.arrays import Real
 from airfl_lightning.core.tensors import mean_square_distance, to_numpy
 from airfl_lightning.wireless.context import Context
 from airfl_lightning.wireless.ledger import COSTS
@@ -54,3 +55,10 @@ def add_costs(result: Aggregate, scheme: Chain, context: Context) -> None:
             result.metrics[f"{role}_snr_db"] = snr
     if ledger.transmissions:
         result.per_node["power_w"] = ledger.node_power
+
+
+def joined(parts: Sequence[Aggregate]) -> tuple[dict[str, float], dict[str, Real]]:
+    """The figures of a round whose links were used apart, or not at all. Their costs add up."""
+    metrics = {name: value for part in parts for name, value in part.metrics.items()}
+    metrics |= {name: sum((part.metrics[name] for part in parts), 0.0) for name in COSTS}
+    return metrics, {name: values for part in parts for name, values in part.per_node.items()}

@@ -55,6 +55,20 @@ class OwnState:
                 raise self._refusal(role, name, "which this earlier checkpoint does not hold")
         self._past_is_lost = False
 
+    def refuse_changes(self, nodes: int) -> None:
+        """Under a sampler, nothing tells which of a member's own state belongs to which node."""
+        for role, member in self._members.items():
+            if Key.parse(role).role in ("server", "channel", "solver"):
+                continue
+            names = [f"its attribute {name!r}" for name, _ in self._changed(role)]
+            if _has_methods(member) and nodes > 1 and _has_rows(member.state_dict(), nodes):
+                names.append(_METHOD)
+            for name in names:
+                raise InputError(
+                    f"{self._label(role)} keeps state in {name}, which cannot follow the nodes "
+                    f"that a `sampler` chooses. {_ADVICE}."
+                )
+
     def save(self, nodes: int) -> dict[str, Any]:
         """By role: the packed values, those with a row for each node, and those left out."""
         saved = {}

@@ -9,6 +9,8 @@ from airfl_lightning.aggregation.calls import Calls
 from airfl_lightning.aggregation.gradients import Aggregate, LocalGradients
 from airfl_lightning.aggregation.measuring import add_costs, add_errors
 from airfl_lightning.aggregation.stages import Chain
+from airfl_lightning.core.tensors import mean_square_distance, to_numpy
+from airfl_lightning.wireless.context import Context
 from airfl_lightning.wireless.transfer import Transfer
 
 Step = Callable[[Tensor], Tensor]
@@ -46,4 +48,19 @@ def run_round(scheme: Chain, gradients: LocalGradients, calls: Calls) -> Aggrega
     result.second = second
     add_errors(result, calls.transfers, calls.truth, gradients.context)
     add_costs(result, scheme, gradients.context)
+    return result
+
+
+def hand_out(scheme: Chain, change: Tensor, context: Context) -> Aggregate:
+    """Begin a sampled round: the downlink carries the server's model, as its change so far."""
+    shard, none = context.shard, 0 * context.weights
+    rows = change.expand(len(shard.nodes), -1)
+    gradients = LocalGradients(
+        rows, context.weights, none, none, change, context.round, shard, context
+    )
+    calls = Calls(scheme, gradients)
+    result = Aggregate(calls.estimates(calls.hand_out(change.clone()).values))
+    errors = to_numpy(shard.gather(mean_square_distance(result.estimates, change)))
+    result.metrics["model_mse"] = float(errors.mean())
+    add_costs(result, scheme, context)
     return result

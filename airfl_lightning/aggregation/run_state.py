@@ -1,6 +1,6 @@
 """Everything that an aggregator remembers during one run, and its part of a checkpoint."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import replace
 from typing import Any, Protocol
 
@@ -30,6 +30,7 @@ class RunState:
     Attributes:
         seed: The run's seed. If None, the aggregator's own, or 0.
         needs_server_estimate: Whether the server keeps a model, and so must decode too.
+        population: With a sampler, the number of all nodes. Otherwise 0.
         memory: What the members keep in their contexts.
         latest: The facts of the latest round.
     """
@@ -37,6 +38,7 @@ class RunState:
     def __init__(self) -> None:
         self.seed: int | None = None
         self.needs_server_estimate = False
+        self.population = 0
         self.clear()
 
     def clear(self) -> None:
@@ -51,14 +53,19 @@ class RunState:
         held = leaves([self.memory.states, self.memory.node_states, self._seats.away])
         return sum(value.nbytes for value in held if is_array(value))
 
+    def nbytes_with(self, nodes: int) -> int:
+        """The same under a sampler, once so many nodes have taken part."""
+        common = sum(value.nbytes for value in leaves(self.memory.states) if is_array(value))
+        return int(common + nodes * self._seats.bytes_per_node(self.memory.node_states))
+
     def open_round(self, aggregator: _Aggregator, facts: Context) -> Context:
         """Begin a round. Returns its facts with the run's memory, from which contexts open."""
-        if facts.round == 1:
+        if facts.round == 1 and not self.population:  # A sampled round opens twice.
             self.clear()
         self._own = self._own or OwnState(aggregator.members(), self.memory)
         self._seats.take(facts.ids.tolist(), self.memory.node_states, facts.shard)
         self.memory.needs_server_estimate = self.needs_server_estimate
-        facts.memory = self.memory
+        facts.memory, facts.population = self.memory, self.population
         self.latest = replace(facts, opened={}, _oracle=Oracle())
         return facts
 
@@ -79,6 +86,8 @@ class RunState:
                 self.release(context, gradients)
                 self.release(context, result.estimates)
         self._own.check(own.round)
+        if self.population:
+            self._let_go(own, contexts.values())
         sharded = own.shard.world_size > 1
         mine = {
             key: (c.logged, {n: _outline(v) for n, v in c.state.items()} if sharded else {})
@@ -101,6 +110,8 @@ class RunState:
     def save(self, aggregator: _Aggregator, shard: NodeShard) -> dict[str, Any]:
         """This rank's part of a checkpoint: tensors and plain data only."""
         self._own = self._own or OwnState(aggregator.members(), self.memory)
+        if self.population and self.latest:
+            self._own.refuse_changes(len(self.latest.shard.nodes))
         return {
             "nodes": [shard.nodes.start, shard.nodes.stop],
             "states": pack(self.memory.states),
@@ -133,6 +144,9 @@ class RunState:
         self._own = OwnState(members, memory)
         self._own.load([part["own"] for part in parts], shard, device)
         if parts:
+            self._seats = Seats(*unpack(parts[0]["seats"], "cpu"))
+            if not (self._seats.ids or self.population):  # Saved before nodes had ids.
+                self._seats.ids = list(range(shard.num_nodes))
             states = unpack(parts[0]["states"], device)
             node_states = {
                 key: {name: _regroup(parts, key, name, shard, device) for name in store}
@@ -140,7 +154,31 @@ class RunState:
             }
             like = torch.empty(1, device=device)
             memory.states, memory.node_states = _moved(states, like), _moved(node_states, like)
-            self._seats = Seats(*unpack(parts[0]["seats"], "cpu"))
+
+    def _let_go(self, own: Context, contexts: Iterable[Context]) -> None:
+        """A cohort leaves with its `node_state`. Row k of anything else would change hands."""
+        assert self._own is not None
+        nodes = len(own.ids)
+        for context in contexts if 1 < nodes < self.population else ():
+            for name, value in context.state.items() if context.key.role != "server" else ():
+                if _is_by_row(value, nodes) and nodes != context.size:
+                    raise context.fault(
+                        f"keeps state[{name!r}] with a row for each of the round's {nodes} nodes, "
+                        "but under a `sampler` they change. Use node_state, or context.recall and "
+                        "context.remember, which follow the ids"
+                    )
+        if own.round.bit_count() == 1:  # Too slow for every round, and `save` looks again.
+            self._own.refuse_changes(len(own.shard.nodes))
+        self._seats.leave(self.memory.node_states, own.shard)
+
+
+def _is_by_row(value: Any, nodes: int) -> bool:
+    """Whether it looks so. A layer's tensor, or a list of such, may have that length by chance."""
+    if isinstance(value, list):
+        return len(value) == nodes and all(np.isscalar(item) for item in value)
+    if isinstance(value, Tensor):
+        return value.shape == (nodes,)
+    return isinstance(value, np.ndarray) and value.shape[:1] == (nodes,)
 
 
 def _moved(value: Any, reused: Tensor) -> Any:

@@ -2,24 +2,32 @@
 
 import copy
 from collections.abc import Mapping, Sequence
-from typing import Any, Self
+from typing import Any, Literal, Self
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from torch import Tensor
 
 from airfl_lightning.aggregation.calls import Calls
 from airfl_lightning.aggregation.codecs import CODECS
 from airfl_lightning.aggregation.downlinks import DOWNLINKS
 from airfl_lightning.aggregation.gradients import Aggregate, LocalGradients
 from airfl_lightning.aggregation.radio_aggregator import RadioAggregator
-from airfl_lightning.aggregation.round import run_round
+from airfl_lightning.aggregation.round import hand_out, run_round
 from airfl_lightning.aggregation.servers import SERVERS
 from airfl_lightning.aggregation.stages import Broadcast, Codec, MultipleAccess, Server, Stage
 from airfl_lightning.aggregation.uplinks import UPLINKS
 from airfl_lightning.core.errors import InputError, check_choice, check_count
+from airfl_lightning.core.precision import float32_products
+from airfl_lightning.core.sharding import NodeShard
 from airfl_lightning.wireless import ChannelModel, Design, Radio, Solver, UniformForcing
 from airfl_lightning.wireless.air import Air
 from airfl_lightning.wireless.beamforming.beamformer import as_solver
-from airfl_lightning.wireless.context import Context
+from airfl_lightning.wireless.context import Context, Layout
 from airfl_lightning.wireless.link import Conditions
 from airfl_lightning.wireless.memory import Key
+from airfl_lightning.wireless.oracle import Oracle
 
 _KEEP: Any = object()
 
@@ -158,6 +166,52 @@ class Scheme(RadioAggregator):
     @property
     def follows_server(self) -> bool:
         return self.downlink.accumulates
+
+    @property
+    def server_model(self) -> Literal["own", "shared"] | None:
+        if not (self.downlink.drifts or self.downlink.accumulates):
+            return "shared"
+        nodes_decode = self.downlink.relays or any(c.decoded_by_nodes for c in self.codecs)
+        return None if nodes_decode else "own"
+
+    def serve_cohorts(self, population: int) -> None:
+        """From now on a round is `hand_out` and then a call, each with some ids of these nodes."""
+        self.configure(downlink=self.downlink.for_cohorts())
+        self.run_state.population = population
+
+    @torch.no_grad()
+    @float32_products()
+    def hand_out(
+        self,
+        change: Tensor,
+        round: int,
+        ids: NDArray[np.int64],
+        shard: NodeShard,
+        lr: float = 1.0,
+        layout: Layout | None = None,
+    ) -> Aggregate:
+        """Send a cohort the server's model, as its `change` `[d]` since round 0."""
+        state = self.run_state
+        facts = Context(
+            round=round,
+            size=len(change),
+            weights=np.full(len(ids), 1 / len(ids)),
+            lr=lr,
+            shard=shard,
+            seed=self.seed if state.seed is None else state.seed,
+            ids=ids,
+            layout=layout or (("values", (len(change),)),),
+            device=change.device,
+            _oracle=Oracle(truth=change),
+        )
+        context = state.open_round(self, facts).open(Key("aggregator"), self)
+        with context.seeded_globals():
+            self.tune_in(context)
+            if context.has_air:
+                context.air.draw_other_noise()
+            result = hand_out(self, change, context)
+        state.close_round(context, change, result)
+        return result
 
     def check(self, num_nodes: int, rounds: int) -> None:
         self.check_stages()

@@ -207,6 +207,15 @@ class Broadcast(Carrier):
                 f"AirComp: {type(self).__name__} leaves nothing to make up for."
             )
 
+    def for_cohorts(self) -> "Broadcast":
+        """The link that hands a sampled cohort the server's model, as its change since round 0."""
+        if self.accumulates or self.relays:
+            raise InputError(
+                f"`downlink` {type(self).__name__} needs nodes that take part in every round, so "
+                "it cannot serve a `sampler`. Choose `downlink` analog, digital or ideal."
+            )
+        return self
+
     def resynchronise(self, bits: int, context: Context) -> None:
         """Charge for handing all nodes the server's model, free of error."""
         context.air.broadcast(bits)

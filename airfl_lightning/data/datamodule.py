@@ -37,7 +37,10 @@ class FederatedData(PartitionedData, LightningDataModule):
         if any(getattr(aggregator, "is_private", False) for aggregator in aggregators):
             self.keep_private()
         self.local_shards = None
-        self.local_shards = self.shards(block.nodes, trainer.strategy.root_device, dtype)
+        # A sampled node may land on any rank.
+        is_sampled = any(getattr(c, "has_cohorts", False) for c in trainer.callbacks)  # type: ignore[attr-defined]
+        nodes = range(self.num_nodes) if is_sampled else block.nodes
+        self.local_shards = self.shards(nodes, trainer.strategy.root_device, dtype)
         if block.world_size > 1:
             self._check_ranks_agree(block)
             # The stored arrays hold every other rank's samples too.

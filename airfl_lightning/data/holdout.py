@@ -6,6 +6,7 @@ import numpy as np
 
 from airfl_lightning.core.errors import InputError
 from airfl_lightning.data.arrays import DataArrays
+from airfl_lightning.data.partitions import Indices
 
 
 def hold_out(data: DataArrays, argument: str, share: float, rng: np.random.Generator) -> DataArrays:
@@ -30,3 +31,19 @@ def hold_out(data: DataArrays, argument: str, share: float, rng: np.random.Gener
         train_parts=None if data.train_parts is None else data.train_parts[~aside],
         test_parts=None if data.train_parts is None else data.train_parts[aside],
     )
+
+
+def hold_out_at_nodes(
+    parts: list[Indices], share: float, rng: np.random.Generator
+) -> tuple[list[Indices], list[Indices]]:
+    """Each node's samples to train on, and those to test on: at least one of each."""
+    kept, held = [], []
+    for node, part in enumerate(parts):
+        if len(part) < 2:
+            raise InputError(
+                f"`node_holdout` needs two samples on each node, but node {node} has one."
+            )
+        aside = rng.permutation(len(part)) < min(max(round(share * len(part)), 1), len(part) - 1)
+        kept.append(part[~aside])
+        held.append(part[aside])
+    return kept, held

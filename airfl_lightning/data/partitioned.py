@@ -12,6 +12,7 @@ from airfl_lightning.core import limits
 from airfl_lightning.core.errors import InputError, SimulationError, check_count, check_number
 from airfl_lightning.core.randomness import Stream, generator
 from airfl_lightning.data.arrays import DataArrays, Layout, float_inputs
+from airfl_lightning.data.holdout import hold_out_at_nodes
 from airfl_lightning.data.layout import lay_out, take_parts
 from airfl_lightning.data.partitions import (
     Indices,
@@ -96,6 +97,8 @@ class PartitionedData:
         one_hot: Columns of a table that hold categories. Each category becomes a feature.
         split_seed: Seed of a test set that is drawn from the data, 0 by default. If set, it also
             takes the place of the run's seed in your own Dataset class or function.
+        node_holdout: Each node keeps this share of its samples out of training, and is also
+            tested on them.
     """
 
     def __init__(
@@ -125,6 +128,7 @@ class PartitionedData:
         image_size: int | None = None,
         one_hot: Columns = None,
         split_seed: int | None = None,
+        node_holdout: float | None = None,
     ) -> None:
         super().__init__()
         check_count("num_nodes", num_nodes)
@@ -134,6 +138,8 @@ class PartitionedData:
             check_count("batch_size", batch_size)
         if validation is not None:
             check_number("validation", validation, above=0, below=1)
+        if node_holdout is not None:
+            check_number("node_holdout", node_holdout, above=0, below=1)
         for name, flag in {"download": download, "standardise": standardise}.items():
             if not isinstance(flag, bool):
                 raise InputError(f"`{name}` must be true or false, not {flag!r}.")
@@ -154,6 +160,8 @@ class PartitionedData:
         self._summary: DataSummary | None = None
         self._parts: list[Indices] = []
         self._is_private = False
+        self._node_holdout = node_holdout
+        self._held_out: list[Indices] = []
 
     def keep_private(self) -> None:
         """Scale by no figure of the nodes' data, since one node's data would move all inputs."""
@@ -181,6 +189,11 @@ class PartitionedData:
         if self._summary is None:
             self._loaded = self._source.load()
             self._parts = self._split(self._loaded.arrays)
+            if self._node_holdout is not None:
+                rng = generator(self.seed, Stream.NODE_HOLDOUT)
+                self._parts, self._held_out = hold_out_at_nodes(
+                    self._parts, self._node_holdout, rng
+                )
             self._summary = self._summarise(self._loaded)
             # Loading again must find this data, even if MNIST has appeared since a fallback.
             self._source.dataset = self._loaded.dataset
@@ -261,7 +274,7 @@ class PartitionedData:
             kind = dtype if summary.num_classes is None else torch.int64
             return torch.tensor(values, dtype=kind, device=device)
 
-        return Shards(
+        shards = Shards(
             nodes,
             summary.shard_sizes,
             self._inputs(arrays, arrays.train_inputs, rows, device, dtype),
@@ -271,6 +284,17 @@ class PartitionedData:
             self.batch_size,
             self.seed,
         )
+        if self._held_out:
+            rows = np.concatenate(self._held_out[nodes.start : nodes.stop])
+            shards.held_out = Shards(
+                nodes,
+                np.array([len(part) for part in self._held_out]),
+                self._inputs(arrays, arrays.train_inputs, rows, device, dtype),
+                targets(arrays.train_targets[rows]),
+                shards.test_inputs,
+                shards.test_targets,
+            )
+        return shards
 
     def _held(self) -> Loaded:
         fingerprint = self.describe().fingerprint

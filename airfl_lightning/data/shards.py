@@ -44,6 +44,7 @@ class Shards:
         inputs: These nodes' samples, node after node, in one contiguous tensor for each part.
         targets: Their targets, in the same order.
         batch_size: Samples a node takes in a step, or None for all of its own.
+        held_out: The samples that these nodes keep for a test of their own, if they do.
     """
 
     def __init__(
@@ -65,6 +66,7 @@ class Shards:
         self.test_targets = test_targets
         self.batch_size = batch_size
         self._seed = seed
+        self.held_out: Shards | None = None
         self.ids: Sequence[int] = nodes
         self._first_row = np.cumsum(sizes) - sizes - sizes[: nodes.start].sum()
 

@@ -11,6 +11,7 @@ A round is one optimizer step:
 from collections.abc import Callable, Mapping
 from typing import Any
 
+import numpy as np
 from numpy.typing import ArrayLike
 from pytorch_lightning import Callback, LightningModule, Trainer
 from torch import Tensor
@@ -20,6 +21,7 @@ from airfl_lightning.aggregation import Aggregate, Aggregator, AirComp
 from airfl_lightning.core.errors import InputError, SimulationError, check_count
 from airfl_lightning.core.sharding import NodeShard
 from airfl_lightning.core.tensors import to_numpy
+from airfl_lightning.learning.clock import Clock
 from airfl_lightning.learning.guards import (
     check_node_axis,
     check_optimizers,
@@ -28,9 +30,14 @@ from airfl_lightning.learning.guards import (
 )
 from airfl_lightning.learning.local_calls import LocalTraining
 from airfl_lightning.learning.matrix import give_gradients, take_gradients
+from airfl_lightning.learning.model import FederatedModel
+from airfl_lightning.learning.modules import State
 from airfl_lightning.learning.replicas import Replicas
 from airfl_lightning.learning.reporting import publish
+from airfl_lightning.learning.server_buffers import mean_buffers
 from airfl_lightning.learning.server_replica import ServerReplica
+
+_TOTALLED = (*Aggregator.totalled, "compute_seconds", "compute_joules")
 
 
 class AirCompCallback(Callback):
@@ -45,6 +52,7 @@ class AirCompCallback(Callback):
         num_nodes: K, unless the module has a `num_nodes` attribute.
         node_weights: The nodes' data set sizes, unless the module has `node_weights`. Else equal.
         resync_every: Every so many rounds, broadcast the server's own model to all nodes.
+        clock: How long the nodes compute, if that counts.
     """
 
     def __init__(
@@ -53,6 +61,7 @@ class AirCompCallback(Callback):
         num_nodes: int | None = None,
         node_weights: ArrayLike | None = None,
         resync_every: int | None = None,
+        clock: Clock | None = None,
     ) -> None:
         self.aggregator = aggregator or AirComp()
         if resync_every is not None:
@@ -62,9 +71,12 @@ class AirCompCallback(Callback):
         self.num_nodes = num_nodes
         self.node_weights = node_weights
         self.resync_every = resync_every
+        self.clock = clock
+        if clock and getattr(self.aggregator, "uses_radio", False):
+            self._require_bandwidth()
         #: Sees a round's metrics before they are logged, and may raise to prevent that.
         self.approve: Callable[[Mapping[str, float]], None] | None = None
-        self._totals = dict.fromkeys(Aggregator.totalled, 0.0)
+        self._totals = dict.fromkeys(_TOTALLED, 0.0)
         self._server: ServerReplica | None = None
         self._checkpoint: dict[str, Any] | None = None
         self._report: tuple[dict[str, float], dict[str, Any]] | None = None
@@ -87,13 +99,14 @@ class AirCompCallback(Callback):
             self.aggregator.check_resynchronisation(plain_sgd)
         # Such a downlink works out where plain SGD would take the nodes, not where they are.
         self._measures_tracking = self.aggregator.follows_server and not plain_sgd
-        needs_server = self.resync_every is not None or self._measures_tracking
-        self.aggregator.run_state.needs_server_estimate = needs_server
-        if trainer.global_step == 0:
-            self._totals = dict.fromkeys(Aggregator.totalled, 0.0)
-        if needs_server and (self._server is None or trainer.global_step == 0):
-            self._server = ServerReplica(trainer.optimizers[0])
+        self.aggregator.run_state.needs_server_estimate = self._needs_server
         saved, self._checkpoint = self._checkpoint, None
+        if trainer.global_step == 0:
+            self._totals, self._server = dict.fromkeys(_TOTALLED, 0.0), None
+        has_past = trainer.global_step == 0 or (saved is not None and saved["server"] is not None)
+        is_tested = isinstance(pl_module, FederatedModel) and self.aggregator.server_model == "own"
+        if self._server is None and (self._needs_server or (is_tested and has_past)):
+            self._server = ServerReplica(trainer.optimizers[0])
         if saved is not None:
             if self._server is not None and saved["server"] is not None:
                 self._server.load_state_dict(saved["server"])
@@ -116,7 +129,7 @@ class AirCompCallback(Callback):
             shard=self._shard,
             overwrite=True,
             lr=float(settings["lr"]),
-            layout=_layout(pl_module, parameters),
+            layout=gradient_layout(pl_module, parameters),
             momentum=float(settings.get("momentum", 0)),
             second=second,
         )
@@ -125,9 +138,11 @@ class AirCompCallback(Callback):
         # Fused kernels read their gradients as dense memory, whatever the strides say.
         fused = any(group.get("fused") for group in optimizer.param_groups)
         give_gradients(parameters, result.estimates, dense=fused)
-        if self._server is not None:
-            if result.server_estimate is None:
+        if result.server_estimate is None:
+            if self._needs_server:
                 raise InputError("`resync_every` needs a design that sets server_combiner.")
+            self._server = None
+        elif self._server is not None:
             self._server.step(parameters, result.server_estimate)
         self._report = result.metrics, result.per_node
 
@@ -145,10 +160,31 @@ class AirCompCallback(Callback):
                 self._shard.gather(self._server.errors())
             )
             metrics["tracking_error"] = float(errors.mean())
-        metrics = metrics | self._add_up_costs(metrics)
+        metrics = metrics | self._computing(round)
+        metrics |= self._add_up_costs(metrics)
         if self.approve:
             self.approve(metrics)
         publish(trainer, round, metrics, per_node)
+
+    @property
+    def shares_model(self) -> bool:
+        """Whether the server's weights are the nodes' own, as under an ideal downlink."""
+        return self._server is None and self.aggregator.server_model == "shared"
+
+    def server_state(self, model: FederatedModel) -> State | None:
+        """The server's weights and the nodes' mean buffers, if it has a model. For all ranks."""
+        stacked = model.replicas.weights
+        if self._server is not None:
+            weights = self._server.weights(stacked)
+        elif self.shares_model:
+            weights = {name: rows.detach()[0] for name, rows in stacked.items()}
+        else:
+            return None
+        return weights | mean_buffers(model.replicas.statistics, model.node_weights, model.shard)
+
+    def state_bytes(self, rounds: int) -> int:
+        """The memory of the scheme's state in a run of so many rounds, as far as it is known."""
+        return self.aggregator.run_state.nbytes
 
     def state_dict(self) -> dict[str, Any]:
         """`ranks` lists the aggregator's state on each rank; here, on this one alone."""
@@ -166,6 +202,23 @@ class AirCompCallback(Callback):
         self._totals = dict(state_dict["totals"])  # A total without a past is never begun.
         self._server, self._checkpoint = None, state_dict
 
+    @property
+    def _needs_server(self) -> bool:
+        return self.resync_every is not None or self._measures_tracking
+
+    def _computing(self, round: int) -> dict[str, float]:
+        """What it takes until the slowest node has its gradient."""
+        if self.clock is None:
+            return {}
+        if self.clock.compute.deadline_s is not None:
+            raise InputError("`deadline_s` needs a CohortCallback, whose nodes can miss a round.")
+        nodes = self._shard.num_nodes
+        return self.clock.wait(round, np.arange(nodes), np.ones(nodes)).figures
+
+    def _require_bandwidth(self) -> None:
+        if not self.aggregator.in_si_units(1, 1):
+            raise InputError("`cycles_per_sample` needs `bandwidth_hz`, to add the airtime to it.")
+
     def _add_up_costs(self, metrics: dict[str, float]) -> dict[str, float]:
         """Add the round's airtime and energy to the totals. Returns those, and both in SI units."""
         spent = {name: metrics[name] for name in self._totals if name in metrics}
@@ -174,6 +227,12 @@ class AirCompCallback(Callback):
         totals = {name: self._totals[name] for name in spent}
         totals |= self.aggregator.in_si_units(totals.get("channel_uses"), totals.get("energy"))
         figures = self.aggregator.in_si_units(spent.get("channel_uses"), spent.get("energy"))
+        if self.clock:
+            if spent.get("channel_uses"):
+                self._require_bandwidth()
+            for unit in ("seconds", "joules"):
+                figures[unit] = figures.get(unit, 0.0) + spent[f"compute_{unit}"]
+                totals[unit] = totals.get(unit, 0.0) + totals[f"compute_{unit}"]
         return figures | {f"total_{name}": amount for name, amount in totals.items()}
 
     def _sent_parameters(self, module: LightningModule) -> list[Tensor]:
@@ -188,7 +247,9 @@ class AirCompCallback(Callback):
         return sent
 
 
-def _layout(module: LightningModule, sent: list[Tensor]) -> tuple[tuple[str, tuple[int, ...]], ...]:
+def gradient_layout(
+    module: LightningModule, sent: list[Tensor]
+) -> tuple[tuple[str, tuple[int, ...]], ...]:
     """Each sent parameter's name and one node's shape."""
     names = {id(parameter): name for name, parameter in module.named_parameters()}
     for replicas in (part for part in module.children() if isinstance(part, Replicas)):

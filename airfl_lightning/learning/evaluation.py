@@ -68,7 +68,7 @@ def evaluate(
                 replicas(weights, statistics, plan.handed_over(p), chosen is None, plan.execution)
                 for p in parts
             )
-            results.append(_score(task, chunks, spans, wanted))
+            results.append(score(task, chunks, spans, wanted))
     figures = {name: torch.cat([result[name] for result in results]) for name in results[0]}
     return {name: values.expand(replicas.count).contiguous() for name, values in figures.items()}
 
@@ -84,7 +84,7 @@ def _take(indices: Tensor, inputs: Tensor) -> Tensor:
     return inputs.index_select(0, indices.flatten()).unflatten(0, indices.shape)
 
 
-def _score(
+def score(
     task: Task, chunks: Iterator[Tensor], spans: list[slice], targets: Tensor
 ) -> dict[str, Tensor]:
     """`chunks` yields the outputs for each of the `spans` of the samples."""

@@ -1,13 +1,15 @@
 """The LightningModule that owns the nodes' replicas."""
 
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
+from numpy.typing import NDArray
 from pytorch_lightning import LightningModule
 from torch import Tensor, nn
 
+from airfl_lightning.core.arrays import Real
 from airfl_lightning.core.errors import InputError, SimulationError
 from airfl_lightning.core.sharding import NodeShard
 from airfl_lightning.core.tensors import to_numpy
@@ -22,6 +24,13 @@ from airfl_lightning.learning.recipe import Recipe
 from airfl_lightning.learning.replicas import Replicas
 from airfl_lightning.learning.reporting import offer, publish
 from airfl_lightning.learning.trials import Trial
+
+
+class Cohort(NamedTuple):
+    """The nodes that compute in a round, and their weights."""
+
+    ids: NDArray[np.int64]
+    weights: Real
 
 
 class FederatedModel(LightningModule):
@@ -54,6 +63,8 @@ class FederatedModel(LightningModule):
         self.node_weights = summary.shard_sizes / summary.shard_sizes.sum()
         self.num_nodes = len(self.node_weights)
         self.shard = NodeShard(self.num_nodes)
+        #: Set by a `CohortCallback`. The replicas and `shard` are then those of the cohort.
+        self.cohort: Cohort | None = None
         #: Tensors with a row for each of this rank's nodes. Under a sampler they follow the ids.
         self.node_state: State = {}
         self.local = LocalTraining(local or SGD(), self.node_state)
@@ -75,7 +86,8 @@ class FederatedModel(LightningModule):
             moved = copy_module(trial.network).to(device, torch.float64 if is_double else None)
             call = replace(trial.call, dtype=torch.float64) if is_double else trial.call
             self.plan = plan_execution(Trial(moved, trial.samples, call), self.recipe.execution)
-        self.shard = NodeShard(self.num_nodes, trainer.global_rank, trainer.world_size)
+        seats = len(self.cohort.ids) if self.cohort else self.num_nodes
+        self.shard = NodeShard(seats, trainer.global_rank, trainer.world_size)
         self.replicas = Replicas(trial.network, len(self.shard.nodes)).train()
         self._trial = None
 
@@ -84,6 +96,8 @@ class FederatedModel(LightningModule):
 
     def replica(self, node: int) -> nn.Module:
         """A copy of node k's model, as a plain module in evaluation mode."""
+        if self.cohort:
+            raise InputError("Under a sampler only the server keeps a model: see `server_state`.")
         if self._trial or node not in self.shard.nodes:
             raise InputError(f"Node {node} has no replica in this process, or none before fit.")
         return self.replicas.extract(node - self.shard.nodes.start)
@@ -92,6 +106,9 @@ class FederatedModel(LightningModule):
         self._set_next_rate()
 
     def training_step(self, shards: Shards, batch_idx: int) -> Tensor:
+        if not shards.ids:  # An empty cohort.
+            self._figures = {"lr": self.recipe.lr_at(self.global_step + 1)}
+            return torch.zeros(())
         round = self.global_step + 1
         lr = self.recipe.lr_at(round)
         if any(group["lr"] != lr for group in self.trainer.optimizers[0].param_groups):
@@ -112,7 +129,10 @@ class FederatedModel(LightningModule):
         )
         if self.recipe.clip_norm is not None:
             clip_per_node_(self._gradients, self.recipe.clip_norm)
-        local_loss = np.dot(self.node_weights, to_numpy(self.shard.gather(losses)))
+        shares = (
+            self.cohort.weights / self.cohort.weights.sum() if self.cohort else self.node_weights
+        )
+        local_loss = np.dot(shares, to_numpy(self.shard.gather(losses)))
         self._figures = {"local_loss": float(local_loss), "lr": lr}
         offer(self.trainer, self._figures)
         return losses.sum()

@@ -76,6 +76,19 @@ class Replicas(nn.Module):
         """The size of one node's trainable parameters."""
         return sum(weight[0].nbytes for weight in self.stacked)
 
+    def single(self) -> "Replicas":
+        """One more replica, which shares the frozen parameters."""
+        single = Replicas(self.extract(0), 1)
+        single.template = self.template
+        return single
+
+    def resize(self, count: int) -> None:
+        """Make room for another number of nodes, whose weights and buffers are yet to be set."""
+        if count != self.count:
+            self.count = count
+            for tensor in (*self.stacked, *self.statistics.values()):
+                tensor.data = tensor.new_empty(count, *tensor.shape[1:])
+
     def are_equal(self) -> bool:
         """Whether all have the same weights and buffers."""
         return all(

@@ -1,5 +1,6 @@
 """The model that the server can really hold, for resynchronising and measuring the nodes."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import torch
@@ -36,6 +37,10 @@ class ServerReplica:
         give_gradients([self._own[stacked] for stacked in parameters], estimate[None])
         self._optimizer.step()
         self._optimizer.zero_grad()
+
+    def weights(self, stacked: Mapping[str, Tensor]) -> dict[str, Tensor]:
+        """Its own version of each of these stacked parameters, without the node axis."""
+        return {name: self._own[nodes][0] for name, nodes in stacked.items()}
 
     @torch.no_grad()
     def errors(self) -> Tensor:

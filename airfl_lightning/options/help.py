@@ -25,6 +25,7 @@ Add a choice to see its own options, as in: --channel FromFile --help
 
 
 _STAGES = {
+    "sampler": "Who takes part in a round. With one, only the server keeps a model.",
     "codec": "What the nodes send, and how their sum is read: one, a list, or none.",
     "local": "The rule of the nodes' local steps.",
     "uplink": "How the nodes' vectors reach the server.",
@@ -44,7 +45,8 @@ def help_text(given: Mapping[str, Any]) -> str:
             choice = canonical_choice(prefix, given.get(prefix, PLUGINS[prefix].default))
             choices = ", ".join(PLUGINS[prefix].built_in())
             about = f"{choices}, or module.Name or file.py:Name. {_STAGES.get(prefix, '')}"
-            lines.append(_entry(prefix, choice or "(the aggregator's)", about.lstrip(", ")))
+            unset = "null" if prefix == "sampler" else "(the aggregator's)"
+            lines.append(_entry(prefix, choice or unset, about.lstrip(", ")))
         function = declaration(prefix, choice)
         descriptions = _descriptions(function)
         for name, argument in arguments_of(prefix, function).items():

@@ -81,6 +81,10 @@ def resolve(*layers: Mapping[str, Any], prefixes: Collection[str] = PREFIXES) ->
     for name, needed in unmet_needs(options).items():  # Any that stay, their classes refuse.
         if layer_of.get(name, 0) < layer_of.get(needed, 0) or is_excused(name, options[name]):
             options[name] = None
+    for prefix in ("sampler", "compute"):  # A run without them has none of their options.
+        mine = [name for name in options if owner(name) == prefix]
+        if all(options[name] == _default(prefix, name, given) for name in mine):
+            options = {name: value for name, value in options.items() if name not in mine}
     # Like a stage, a budget is among a run's options only if it is given.
     return {n: value for n, value in options.items() if value is not None or n not in BUDGETS}
 
@@ -130,7 +134,7 @@ def build(options: Options, prefix: str, **filled: Any) -> Any:
 
 def _seeded_constructor(prefix: str, options: Options) -> AbstractContextManager[None]:
     """A mask that a scheme's constructor draws must be the same on every rank and resume."""
-    if prefix not in ("local", "aggregator", *STAGES, *AGGREGATOR_PARTS):
+    if prefix not in ("local", "sampler", "aggregator", *STAGES, *AGGREGATOR_PARTS):
         return nullcontext()
     return seeded_globals(options.get("seed", 0), 0, stream_address(prefix))
 
@@ -250,7 +254,8 @@ def _unknown(name: str, prefix: str, section: Options, given: Options) -> InputE
         hint = f" It needs --{prefix} {' or '.join(takers)}." if takers else ""
         own = ", ".join(f"--{option}" for option in section if option != prefix) or "none"
         if section[prefix] is None:
-            return InputError(f"--{name} belongs to a stage chosen with --{prefix}.{hint}")
+            kind = "stage" if prefix in STAGES else "class"
+            return InputError(f"--{name} belongs to a {kind} chosen with --{prefix}.{hint}")
         return InputError(f"--{prefix} {section[prefix]} has no --{name} (it has {own}).{hint}")
     known = [*PLUGINS, "config", "print_config", "help"]
     for other in PREFIXES:

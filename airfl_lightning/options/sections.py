@@ -39,6 +39,7 @@ SECTIONS = {
     "until": "options.budgets.Until",
     "data": "data.FederatedData",
     "model": "learning.Recipe",
+    "compute": "learning.Compute",
     "radio": "wireless.Radio",
     "trainer": "options.settings.TrainerSettings",
 }
@@ -48,6 +49,7 @@ PLUGINS = {
     "data.partition": Plugin("data", "PARTITIONERS", "Partitioner", "shards"),
     "model.network": Plugin("learning", "NETWORKS", None, "linear"),
     "local": Plugin("learning", "LOCALS", "Local", "sgd"),
+    "sampler": Plugin("aggregation", "SAMPLERS", "Sampler", None),
     "aggregator": Plugin("aggregation", "AGGREGATORS", "Aggregator", "AirComp"),
     "codec": Plugin("aggregation", "CODECS", "Codec", None),
     "uplink": Plugin("aggregation", "UPLINKS", "MultipleAccess", None),
@@ -61,7 +63,7 @@ PLUGINS = {
 STAGES = ("codec", "uplink", "server", "downlink")
 #: In the order of the help and of saved configs.
 PREFIXES = (
-    *("", "until", "data", "data.partition", "model", "model.network"),
+    *("", "until", "data", "data.partition", "model", "model.network", "compute", "sampler"),
     *("local", "aggregator", *STAGES, "radio", "channel", "design", "solver", "trainer"),
 )
 #: An aggregator uses each of these only if its constructor has an argument of that name.
@@ -92,6 +94,8 @@ def canonical_choice(prefix: str, choice: object) -> Any:
 
     For a stage it can also be None or `none`, and for `codec` a list.
     """
+    if prefix == "sampler" and choice in (None, "null", NONE):
+        return None
     if prefix in STAGES:
         choice = read_choice(prefix, choice)
         if isinstance(choice, list):

@@ -52,7 +52,7 @@ def unused_options(given: Mapping[str, Any]) -> set[str]:
     downlink: Any = (
         preset.downlink if "downlink" in unused else target("downlink", given["downlink"])
     )
-    if "design" not in unused and not downlink.relays:
+    if "design" not in unused and (given.get("sampler") or not downlink.relays):
         design: Any = target("design", given.get("design"))
         unused |= {f"design.{name}" for name in design.relay_options}
     return _with_twins(unused)

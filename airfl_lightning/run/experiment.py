@@ -7,13 +7,16 @@ from typing import Any
 
 from torch import nn
 
+from airfl_lightning.aggregation import Aggregator
 from airfl_lightning.core.errors import InputError
 from airfl_lightning.core.hidden_state import HiddenState
 from airfl_lightning.core.randomness import Stream, integer_seed
 from airfl_lightning.core.seeding import seeded_globals, seeded_torch
 from airfl_lightning.core.sharding import NodeShard
 from airfl_lightning.data import FederatedData
-from airfl_lightning.learning import AirCompCallback, FederatedModel
+from airfl_lightning.learning import AirCompCallback, CohortCallback, FederatedModel, Recipe
+from airfl_lightning.learning.clock import Clock
+from airfl_lightning.learning.compute import samples_a_round
 from airfl_lightning.learning.local_calls import LocalTraining
 from airfl_lightning.options import Options, PythonObject, build, naming_flags
 from airfl_lightning.options.aggregator import build_aggregator
@@ -91,10 +94,17 @@ def _assemble(options: Options, settings: RunSettings) -> Experiment:
         data.keep_private()
     if settings.resync_every is not None:
         aggregator.check_resynchronisation(recipe.is_plain_sgd)
-    aircomp = AirCompCallback(aggregator, resync_every=settings.resync_every)
+    aircomp = _callback(options, aggregator, data, recipe)
+    seats = aircomp.seats if isinstance(aircomp, CohortCallback) else None
+    if seats and seats < layout.world_size:
+        raise InputError(f"--sampler.size {seats} is too few for {layout.world_size} ranks.")
     if settings.export_channels:
         if not {"radio", "channel"} <= parts.keys():
             raise InputError(f"--export_channels: --aggregator {options['aggregator']} has none.")
+        if seats and parts["channel"].is_steered:
+            raise InputError(
+                "--export_channels: under --sampler, a surface is set for the cohort only."
+            )
         radio = parts["radio"]
         check_export(data.num_nodes, radio.num_antennas, settings.rounds, radio.num_subcarriers)
 
@@ -106,10 +116,10 @@ def _assemble(options: Options, settings: RunSettings) -> Experiment:
         return build_network(options, summary.input_shape, summary.num_outputs)
 
     sizes = memory.RunSize(
-        options, summary, recipe, layout, trainer_settings.double_precision, local=local
+        options, summary, recipe, layout, trainer_settings.double_precision, seats, local=local
     )
     sizes.check(memory.blueprint(make_network))
-    aggregator.check(data.num_nodes, settings.rounds)
+    aggregator.check(seats or data.num_nodes, settings.rounds)
     network = make_network()
     model = FederatedModel(network, data, recipe, settings.seed, local.rule)
     check_memory = partial(sizes.check, network, model.plan.bytes_per_sample)
@@ -135,6 +145,34 @@ def _assemble(options: Options, settings: RunSettings) -> Experiment:
         checksums,
         check_memory,
     )
+
+
+def _callback(
+    options: Options, aggregator: Aggregator, data: FederatedData, recipe: Recipe
+) -> AirCompCallback:
+    clock, resync_every = None, options["resync_every"]
+    if "compute.cycles_per_sample" in options:
+        compute = build(options, "compute")
+        if compute.deadline_s is not None and "sampler" not in options:
+            raise InputError(
+                "--compute.deadline_s needs a --sampler, under which a node can miss a round. "
+                "For all nodes, give --sampler all."
+            )
+        samples = samples_a_round(data.describe().shard_sizes, data.batch_size, recipe)
+        clock = Clock(compute, *compute.seconds_and_watts(samples, options["seed"]))
+    if "sampler" not in options:
+        return AirCompCallback(aggregator, resync_every=resync_every, clock=clock)
+    if resync_every is not None:
+        raise InputError(
+            "--resync_every would have no effect: under --sampler, the nodes get the server's "
+            "model in every round."
+        )
+    if options.get("downlink") == "relay":
+        raise InputError(
+            "--downlink relay forwards a gradient, but a --sampler's nodes need the server's "
+            "model. Choose --downlink analog, digital or ideal."
+        )
+    return CohortCallback(aggregator, build(options, "sampler"), data.num_nodes, clock)
 
 
 def build_network(options: Options, input_shape: tuple[int, ...], num_outputs: int) -> nn.Module:

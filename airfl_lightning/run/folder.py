@@ -191,11 +191,21 @@ def newest_match(options: Options) -> RunFolder | None:
 def departures(recorded: Options, wanted: Options) -> list[str]:
     """`conflicts` with a checkpoint's options, importing nothing because a checkpoint names it."""
     agreed = {name: wanted[name] for name in recorded if wanted.get(name, ...) == recorded[name]}
-    return conflicts(with_defaults(agreed, wanted) | recorded, wanted) + [
-        f"--{name} was {recorded[name]}, but is not set"
-        for name in recorded.keys() - wanted.keys()
-        if owner(name) in agreed and signature(target(owner(name), agreed[owner(name)])).open_ended
+    switched = [
+        f"--{name} was {recorded.get(name, 'not set')}, not {wanted.get(name, 'null')}"
+        for name in ("sampler", "compute.cycles_per_sample")
+        if (name in recorded) != (name in wanted)
     ]
+    return (
+        switched
+        + conflicts(with_defaults(agreed, wanted) | recorded, wanted)
+        + [
+            f"--{name} was {recorded[name]}, but is not set"
+            for name in recorded.keys() - wanted.keys()
+            if owner(name) in agreed
+            and signature(target(owner(name), agreed[owner(name)])).open_ended
+        ]
+    )
 
 
 def conflicts(saved: Options, wanted: Options) -> list[str]:

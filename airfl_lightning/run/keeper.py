@@ -86,7 +86,7 @@ class RoundKeeper(Checkpoint):
             self._save(trainer)
 
     def _check_memory(self, trainer: Trainer) -> None:
-        held = self._experiment.aircomp.aggregator.run_state.nbytes
+        held = self._experiment.aircomp.state_bytes(self._experiment.settings.rounds)
         if self._budget.limits:  # Each round starts from a copy.
             held += held + sum(tensor.nbytes for tensor in node_tensors(trainer).values())
         if held > self._state_bytes:

@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import Any
 
 import torch
-from torch import nn
+from torch import Tensor, nn
 
 from airfl_lightning.core.errors import InputError
 from airfl_lightning.learning import NETWORKS
@@ -19,7 +19,11 @@ from airfl_lightning.run.process_state import fresh_process_state
 
 
 def load_replica(
-    run_folder: str | Path, node: int = 0, network: Any = None, *, trust_code: bool = False
+    run_folder: str | Path,
+    node: int | str | None = None,
+    network: Any = None,
+    *,
+    trust_code: bool = False,
 ) -> nn.Module:
     """Node k's model at the run's latest checkpoint, on the CPU and in evaluation mode.
 
@@ -27,7 +31,7 @@ def load_replica(
 
     Args:
         run_folder: The run's `--out`.
-        node: Which node's model.
+        node: Which node's model, or "server". By default node 0's, or under a sampler the server's.
         network: The run's network again, if it is not built in: a class, a function or a module.
         trust_code: Without `network`, import and run the code that `config.yaml` names for it.
     """
@@ -42,8 +46,7 @@ def load_replica(
         )
     checkpoint = _last_checkpoint(folder)
     common = checkpoint.common
-    if not isinstance(node, Integral) or not 0 <= node < common["num_nodes"]:
-        raise InputError(f"node must be from 0 to {common['num_nodes'] - 1}, not {node!r}.")
+    server = _server_model(common, node)
     recorded = common["options"]
     if changes := conflicts({name: recorded.get(name, section[name]) for name in section}, section):
         raise InputError(f"{folder.config} has been edited: {'; '.join(changes)}. Put them back.")
@@ -56,21 +59,43 @@ def load_replica(
     network = network.cpu().eval()
     with torch.no_grad():
         shapes = {key.partition("/")[2]: t.shape[1:] for key, t in common["tensors"].items()}
-        shapes |= {name: tensor.shape for name, tensor in common["frozen"].items()}
+        whole = common["frozen"] | server
+        shapes |= {name: tensor.shape for name, tensor in whole.items()}
         for name, tensor in (*network.named_parameters(), *network.named_buffers()):
             if isinstance(tensor, nn.UninitializedParameter | nn.UninitializedBuffer):
                 tensor.materialize(shapes[name])
         if str(saved["trainer.precision"]).startswith("64"):
             network.double()
-        nodes = range(node, node + 1)
-        for name, parameter in network.named_parameters():
-            if name in common["frozen"]:
-                parameter.copy_(common["frozen"][name])
-            else:
-                checkpoint.read_into(parameter[None], f"weight/{name}", nodes)
-        for name, buffer in network.named_buffers():
-            checkpoint.read_into(buffer[None], f"buffer/{name}", nodes)
+        row = 0 if server else int(node or 0)
+        for kind, named in (
+            ("weight", network.named_parameters()),
+            ("buffer", network.named_buffers()),
+        ):
+            for name, tensor in named:
+                if name in whole and whole[name].shape == tensor.shape:
+                    tensor.copy_(whole[name])
+                else:
+                    checkpoint.read_into(tensor[None], f"{kind}/{name}", range(row, row + 1))
     return network
+
+
+def _server_model(common: dict[str, Any], node: int | str | None) -> dict[str, Tensor]:
+    """The server's tensors if they are asked for, and none if a node's are."""
+    is_sampled = "sampler" in common["options"]
+    if node == "server" or (is_sampled and node is None):
+        if common["server_model"] is None:
+            raise InputError(
+                "This run's server kept no model. It does with a --sampler, with --resync_every, "
+                "or with a --downlink that carries the server's own gradient."
+            )
+        return dict(common["server_model"])
+    if is_sampled:
+        raise InputError('Under --sampler the nodes keep no models: ask for node="server".')
+    if not isinstance(node, Integral | None) or not 0 <= int(node or 0) < common["num_nodes"]:
+        raise InputError(
+            f'node must be from 0 to {common["num_nodes"] - 1}, or "server", not {node!r}.'
+        )
+    return {}
 
 
 def _last_checkpoint(folder: RunFolder) -> Checkpoint:

@@ -45,6 +45,7 @@ class RunSize:
     recipe: Recipe
     layout: Layout
     double_precision: bool
+    cohort: int | None = None
     local: LocalTraining = field(default_factory=LocalTraining, kw_only=True)
 
     def check(self, network: nn.Module | None, bytes_per_sample: int = 0, state: int = 0) -> None:
@@ -66,6 +67,7 @@ class RunSize:
     ) -> dict[str, int]:
         """One rank's bytes on the device that trains, by what they hold."""
         samples = int(self.data.shard_sizes.sum()) * self._nodes // len(self.data.shard_sizes)
+        samples = int(self.data.shard_sizes.sum()) if self.cohort else samples
         entries = (samples + self.data.num_test) * math.prod(self.data.input_shape)
         batch = int(min(self.options["data.batch_size"] or math.inf, self.data.shard_sizes.max()))
         # Weights and gradients, and the optimizer's state and temporaries.
@@ -94,14 +96,15 @@ class RunSize:
             if p.requires_grad and not isinstance(p, nn.UninitializedParameter)
         )
         label = (
-            f"{self._nodes:,} replicas of {trainable:,} parameters (--data.num_nodes, "
+            f"{self._nodes:,} replicas of {trainable:,} parameters "
+            f"(--{'sampler.size' if self.cohort else 'data.num_nodes'}, "
             "--model.network, or shard with --trainer.devices)"
         )
         return {label: (self._nodes * copies + 6) * trainable * self._size}
 
     @property
     def _nodes(self) -> int:
-        return math.ceil(len(self.data.shard_sizes) / self.layout.world_size)
+        return math.ceil((self.cohort or len(self.data.shard_sizes)) / self.layout.world_size)
 
     @property
     def _size(self) -> int:
@@ -115,7 +118,9 @@ class RunSize:
             self.options.get("radio.num_subcarriers", 1) - 1,
         )
         # Measured: a subcarrier keeps its channels and design, while the work space is shared.
-        kept: int = further * (16 * antennas**2 + 160 * nodes * (antennas + 1) + 4096)
+        kept: int = further * (
+            16 * antennas**2 + 160 * (self.cohort or nodes) * (antennas + 1) + 4096
+        )
         return 128 * antennas * (antennas + nodes) + kept
 
     @cached_property

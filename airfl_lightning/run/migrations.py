@@ -16,6 +16,7 @@ def current_checkpoint(
         "results_revision": 0,
         "accepted_edits": [],
         "ended_early": False,
+        "server_model": None,
         **current_part(stored),
         "options": migrated_options(stored["options"]) if "options" in stored else config(),
         "device": stored.get("device") or summary().get("device"),

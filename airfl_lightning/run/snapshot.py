@@ -20,6 +20,8 @@ from airfl_lightning.run.checkpoint_files import Checkpoint
 def node_tensors(trainer: Trainer) -> dict[str, Tensor]:
     """Everything with a leading axis over this rank's nodes."""
     model = cast(FederatedModel, trainer.lightning_module)
+    if model.cohort:  # Its replicas are set anew in each round.
+        return {}
     replicas = model.replicas
     tensors = {f"buffer/{name}": value for name, value in replicas.statistics.items()}
     tensors |= {f"kept:{name}": value for name, value in model.node_state.items()}
@@ -36,9 +38,12 @@ def node_tensors(trainer: Trainer) -> dict[str, Tensor]:
 def shared_state(trainer: Trainer) -> dict[str, Any]:
     """Everything that is the same on all ranks."""
     replicas = cast(FederatedModel, trainer.lightning_module).replicas
+    server = _server_model(trainer)
     states = {name: trainer.optimizers[0].state.get(w, {}) for name, w in replicas.weights.items()}
     return {
         "frozen": {name: value.detach() for name, value in replicas.frozen.items()},
+        # Copies, since a view of one node would take all nodes into the file.
+        "server_model": server and {name: tensor.clone() for name, tensor in server.items()},
         "optimizer_steps": {name: s["step"] for name, s in states.items() if "step" in s},
         "callbacks": {
             callback.state_key: _loadable(callback, state)
@@ -79,6 +84,8 @@ class Snapshot:
         """Restore what a last test and users' callbacks see. The run cannot go on from there."""
         for key, tensor in node_tensors(trainer).items():
             tensor.copy_(self.tensors.get(key, tensor))
+        for name, tensor in (_server_model(trainer) or {}).items():
+            tensor.copy_(self.shared["server_model"][name])
         for callback in _callbacks(trainer):
             state = self.shared["callbacks"].get(callback.state_key)
             if state and not isinstance(callback, AirCompCallback):
@@ -99,9 +106,9 @@ class Restore(Callback):
         checkpoint = self._checkpoint
         model, common = cast(FederatedModel, pl_module), checkpoint.common
         nodes, saved = model.shard.nodes, list(common["tensors"])
-        for name, statistic in model.replicas.statistics.items():
+        for name, statistic in () if model.cohort else model.replicas.statistics.items():
             checkpoint.read_into(statistic, f"buffer/{name}", nodes)
-        for name, weight in model.replicas.weights.items():
+        for name, weight in () if model.cohort else model.replicas.weights.items():
             checkpoint.read_into(weight, f"weight/{name}", nodes)
             state = trainer.optimizers[0].state[weight]
             for key in saved:
@@ -126,6 +133,12 @@ class Restore(Callback):
                 callback.load_state_dict(state)
         _set_round(trainer, checkpoint.round)
         checkpoint.close()
+
+
+def _server_model(trainer: Trainer) -> dict[str, Tensor] | None:
+    model = cast(FederatedModel, trainer.lightning_module)
+    holders = (c for c in _callbacks(trainer) if isinstance(c, AirCompCallback))
+    return next((holder.server_state(model) for holder in holders), None)
 
 
 def _is_per_node(value: object, weight: Tensor) -> bool:

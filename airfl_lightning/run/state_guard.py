@@ -73,7 +73,7 @@ class StateGuard(Callback):
             with trainer.precision_plugin.train_step_context():
                 return take_local_steps(shards=batch, plan=model.plan, **twins)
 
-        if self._learning.is_needed:
+        if self._learning.is_needed and batch.ids:
             self._learning.check(_learners(model), next_gradients, model.shard)
 
     def check_ending(self, trainer: Trainer) -> None:

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from airfl_lightning.aggregation.downlinks.analog import broadcast
+from airfl_lightning.aggregation.downlinks.analog import AnalogBroadcast, broadcast
 from airfl_lightning.aggregation.stages import Broadcast
 from airfl_lightning.core.tensors import column_chunks
 from airfl_lightning.wireless.context import Context
@@ -22,6 +22,12 @@ class ModelBroadcast(Broadcast):
     in_place = True
     drifts = False
     accumulates = True
+
+    def for_cohorts(self) -> Broadcast:
+        """With a sampler every downlink carries the model, so this is the plain analog one."""
+        return (
+            AnalogBroadcast() if type(self).send is ModelBroadcast.send else super().for_cohorts()
+        )
 
     def send(self, vector: Tensor, context: Context) -> Tensor:
         change = context.state["change"] = context.state.get("change", 0) + context.lr * vector

@@ -4,6 +4,7 @@ from torch import Tensor
 
 from airfl_lightning.aggregation.downlinks.analog import broadcast
 from airfl_lightning.aggregation.stages import Broadcast
+from airfl_lightning.core.errors import InputError
 from airfl_lightning.wireless.context import Context
 
 
@@ -19,6 +20,12 @@ class OneBitBroadcast(Broadcast):
 
     def cannot_carry_second_vector(self) -> str:
         return "it delivers only signs"
+
+    def for_cohorts(self) -> Broadcast:
+        raise InputError(
+            "`downlink` one_bit carries signs, but a `sampler`'s nodes need the server's model. "
+            "Choose `downlink` analog, digital or ideal."
+        )
 
     def send(self, vector: Tensor, context: Context) -> Tensor:
         return broadcast(vector.sign(), context).values.sign_()

@@ -1,5 +1,6 @@
 """The paper's amplify-and-forward downlink."""
 
+from airfl_lightning.aggregation.downlinks.analog import AnalogBroadcast
 from airfl_lightning.aggregation.stages import Broadcast
 from airfl_lightning.aggregation.uplinks.analog import Reception
 from airfl_lightning.wireless.context import Context
@@ -14,6 +15,10 @@ class Relay(Broadcast):
 
     relays = True
     in_place = True
+
+    def for_cohorts(self) -> Broadcast:
+        """A new cohort needs the model, which no antenna has heard. The server sends it itself."""
+        return AnalogBroadcast() if type(self).send is Relay.send else super().for_cohorts()
 
     def send(self, vector: Reception, context: Context) -> Transfer:
         return vector.spread.join([antennas.relay() for antennas in vector.bands])

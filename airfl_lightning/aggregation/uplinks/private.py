@@ -99,7 +99,8 @@ class PrivateUplink(MultipleAccess):
         return Transceivers(transmit, first_row, receive, zeros)
 
     def _account(self, mu_squared: Real, context: Context) -> None:
-        spent = context.state["mu_squared"] = context.state.get("mu_squared", 0) + mu_squared
+        context.remember("mu_squared", context.recall("mu_squared") + mu_squared)
+        spent = context.state["mu_squared"]
         context.log("epsilon", gaussian_epsilon(math.sqrt(spent.max()), self.delta))
         if mu_squared.any():
             context.log("noise_multiplier", 1 / math.sqrt(mu_squared.max()))

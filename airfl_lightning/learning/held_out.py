@@ -1,0 +1,68 @@
+"""Testing on each node's own held-out samples, which shows how fair a model is to its users."""
+
+import math
+from operator import itemgetter
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from airfl_lightning.core.arrays import Real
+from airfl_lightning.core.randomness import Stream, integer_seed
+from airfl_lightning.data import Shards
+from airfl_lightning.data.parts import Inputs, each
+from airfl_lightning.learning.evaluation import score
+from airfl_lightning.learning.model import FederatedModel
+from airfl_lightning.learning.replicas import Replicas, select
+
+_SAMPLES_IN_A_CALL = 512
+
+
+@torch.no_grad()
+def evaluate_own_samples(
+    model: FederatedModel, replicas: Replicas, own: Shards
+) -> dict[str, Tensor]:
+    """Each held node's `loss` and any `accuracy`: of its replica, or of one replica for all."""
+    plan, task, is_common = model.plan, model.task.in_testing(), replicas.count == 1
+    order = np.arange(len(own.ids))
+    if is_common:  # Nodes with equally many samples then share a call.
+        order = np.argsort(own.sizes[own.ids], kind="stable")
+        own = own.select(np.asarray(own.ids)[order].tolist(), own.nodes)
+    replicas.eval()
+
+    def outputs(rows: slice, inputs: Inputs, shape: torch.Size) -> Tensor:
+        if is_common:
+            rows, inputs = slice(1), each(lambda part: part.flatten(0, 1), inputs)
+        weights = plan.weights_handed_over(select(replicas.weights, rows))
+        statistics = {name: t.clone() for name, t in select(replicas.statistics, rows).items()}
+        found = replicas(weights, statistics, plan.handed_over(inputs), is_common, plan.execution)
+        if is_common and shape[0] > 1:
+            return task.shaped(found, shape.numel())[0].unflatten(0, shape)
+        return found
+
+    results = []
+    for batch in own.batches(0, 0):
+        nodes, samples = batch.targets.shape[:2]
+        group = plan.group_size(replicas, samples)
+        if is_common:
+            group = 1 if task.output_shape is None else math.ceil(_SAMPLES_IN_A_CALL / samples)
+        for first in range(0, nodes, group):
+            members = slice(first, min(first + group, nodes))
+            offset, targets = batch.nodes.start - own.nodes.start, batch.targets[members]
+            rows = slice(offset + members.start, offset + members.stop)
+            with plan.seeded(integer_seed(model.seed, Stream.LAYERS), targets.device):
+                found = outputs(rows, each(itemgetter(members), batch.inputs), targets.shape[:2])
+            results.append(score(task, iter([found]), [slice(0, samples)], targets))
+    names = [name for name in ("accuracy", "loss") if name in results[0]]
+    back = torch.from_numpy(np.argsort(order))
+    return {name: torch.cat([result[name] for result in results])[back] for name in names}
+
+
+def fairness(name: str, values: Real) -> dict[str, float]:
+    """The mean over the nodes, the mean of the worst tenth, and the standard deviation."""
+    worst_first = np.sort(values)[:: -1 if name == "loss" else 1]
+    return {
+        f"held_out_{name}": float(values.mean()),
+        f"held_out_{name}_worst_tenth": float(worst_first[: math.ceil(len(values) / 10)].mean()),
+        f"held_out_{name}_std": float(values.std()),
+    }
