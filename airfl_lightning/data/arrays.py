@@ -1,7 +1,7 @@
 """A whole data set in its stored precision, and its conversion to standardised float tensors."""
 
 import zlib
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Literal
@@ -15,6 +15,8 @@ from airfl_lightning.data.parts import arrays_of
 
 _CHUNK_ENTRIES = 2**20
 Change = Literal["none", "added", "moved"]
+#: From training rows to new draws of their inputs and parts, as stored, and of their targets.
+Redraw = Callable[[NDArray[np.int64]], tuple[NDArray, NDArray | None, NDArray]]
 
 
 @dataclass(frozen=True)
@@ -42,7 +44,8 @@ class DataArrays:
     The arrays may be shared between runs, so nothing writes to them. `caveat` is a clause that
     the user must be told. Multi-label targets are floating rows of 0 and 1, and a class at every
     position is int64 `[n, positions]`. `target_shape` is a row's shape before it was flattened.
-    The `parts` are what a network may take in place of the inputs.
+    The `parts` are what a network may take in place of the inputs. Where the training samples
+    are random, these are their first draws, and `redraw` gives others.
     """
 
     train_inputs: NDArray
@@ -57,6 +60,7 @@ class DataArrays:
     target_shape: tuple[int, ...] = ()
     train_parts: NDArray | None = None
     test_parts: NDArray | None = None
+    redraw: Redraw | None = None
 
     @property
     def input_kind(self) -> str:

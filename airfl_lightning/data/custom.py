@@ -21,6 +21,7 @@ from airfl_lightning.data.download import FetchError, locked
 from airfl_lightning.data.items import ItemReader, is_array_pair, to_array
 from airfl_lightning.data.named_arrays import split_arrays
 from airfl_lightning.data.reading import Reading, listed
+from airfl_lightning.data.rereading import find_rereading
 from airfl_lightning.data.splits import (
     INPUTS,
     TARGETS,
@@ -118,14 +119,17 @@ def _read_given(origin: str, given: Any, reading: Reading) -> Splits:
         return split_arrays(origin, {str(k): to_array(v) for k, v in given.items()}, reading)
     splits = [_with_rows(split, reading) for split in _splits(origin, given, reading)]
     splits, reader = match_classes(origin, splits), ItemReader(reading)
+    states = pickle.dumps(_generator_states())
     train = reader.read(f"{origin}: the training set", splits[0])
+    datasets, drew = list(reader.datasets), pickle.dumps(_generator_states()) != states
     test = reader.read(f"{origin}: the test set", splits[1]) if splits[1:] else None
     if train.inputs.ndim == 4 and _are_alike(train.inputs) and any(naming_datasets(splits)):
         raise InputError(
             f"{origin}: all its images are the same. ImageFolder drops the alpha channel; if the "
             "drawings are there, give the folder itself as `dataset`."
         )
-    return Splits(origin, train, test, reading, reader.notes)
+    reread, note = find_rereading(f"{origin}: a training batch", reader, datasets, train, drew)
+    return Splits(origin, train, test, reading, [*reader.notes, note], reread=reread)
 
 
 def _are_alike(images: np.ndarray) -> bool:

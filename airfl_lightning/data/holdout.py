@@ -21,6 +21,7 @@ def hold_out(data: DataArrays, argument: str, share: float, rng: np.random.Gener
             f"`{argument}` {share} of {len(targets):,} samples leaves none to "
             f"{'train' if aside.all() else 'test'} on."
         )
+    redraw, kept = data.redraw, np.flatnonzero(~aside)
     return replace(
         data,
         train_inputs=inputs[~aside],
@@ -30,6 +31,7 @@ def hold_out(data: DataArrays, argument: str, share: float, rng: np.random.Gener
         train_users=None if users is None else users[~aside],
         train_parts=None if data.train_parts is None else data.train_parts[~aside],
         test_parts=None if data.train_parts is None else data.train_parts[aside],
+        redraw=None if redraw is None else lambda rows: redraw(kept[rows]),
     )
 
 

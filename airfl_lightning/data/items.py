@@ -29,12 +29,16 @@ class _Keys(NamedTuple):
 
 
 class ItemReader:
-    """Reads the splits of one data set. `notes` tells which keys of dict items it took."""
+    """Reads the splits of one data set. `notes` tells which keys of dict items it took.
+
+    `datasets` lists those that it has read item by item.
+    """
 
     def __init__(self, reading: Reading) -> None:
         self._reading = reading
         self._keys: _Keys | None = None
         self.notes: list[str] = []
+        self.datasets: list[Any] = []
 
     def read(self, origin: str, split: Any) -> Samples:
         """A Dataset, a list or dict of one for each user, or an (inputs, targets) of arrays."""
@@ -53,16 +57,21 @@ class ItemReader:
                 else "each pair of the list is taken for one sample: give users as a dict"
             )
         if not (are_arrays or _holds_users(members)):
-            return self._stack(origin, split)
+            return self._read_one(origin, split)
         if self._reading.user is not None:
             raise InputError(f"`user` would have no effect: {origin} is already split by user.")
         return _joined(
-            origin, [self._stack(f"{origin}'s user {u}", part) for u, part in enumerate(members)]
+            origin, [self._read_one(f"{origin}'s user {u}", part) for u, part in enumerate(members)]
         )
 
-    def _stack(self, origin: str, dataset: Any) -> Samples:
+    def _read_one(self, origin: str, dataset: Any) -> Samples:
         if is_array_pair(dataset):
             return self.read(origin, dataset)
+        self.datasets.append(dataset)
+        return self.stack(origin, dataset)
+
+    def stack(self, origin: str, dataset: Any) -> Samples:
+        """The items of one Dataset or iterator."""
         items = [
             self._copied(f"{origin}'s item {index}", item)
             for index, item in enumerate(_items(origin, dataset))

@@ -68,6 +68,17 @@ def take_parts(data: DataArrays, names: tuple[str, ...]) -> DataArrays:
     return replace(data, train_inputs=splits[0], test_inputs=splits[1], layout=None)
 
 
+def lay_out_like(model: NDArray, layout: Layout, inputs: NDArray, parts: NDArray | None) -> NDArray:
+    """New draws of some samples, in the form of `model`, which holds laid out first draws."""
+    if names := model.dtype.names:
+        inputs = packed({name: (inputs if parts is None else parts)[name] for name in names})
+    inputs = _changed(inputs, layout.change)
+    first, now = ([list(a.shape[1:]) for a in arrays_of(x).values()] for x in (model, inputs))
+    if first != now:
+        raise InputError(f"`dataset` has drawn an input of shape {now}, where it had {first}.")
+    return inputs
+
+
 def _lay_out_several(
     data: DataArrays, input_kind: InputKind, channel_axis: ChannelAxis
 ) -> DataArrays:

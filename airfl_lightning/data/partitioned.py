@@ -1,5 +1,6 @@
 """Loading a data set and sharing it out. Needs no Lightning, so `--help` can read its options."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any, Literal
 
@@ -12,8 +13,9 @@ from airfl_lightning.core import limits
 from airfl_lightning.core.errors import InputError, SimulationError, check_count, check_number
 from airfl_lightning.core.randomness import Stream, generator
 from airfl_lightning.data.arrays import DataArrays, Layout, float_inputs
+from airfl_lightning.data.augmentation import CropAndFlip, check_images
 from airfl_lightning.data.holdout import hold_out_at_nodes
-from airfl_lightning.data.layout import lay_out, take_parts
+from airfl_lightning.data.layout import lay_out, lay_out_like, take_parts
 from airfl_lightning.data.partitions import (
     Indices,
     Partitioner,
@@ -45,6 +47,7 @@ class DataSummary:
         fingerprint: A checksum of the inputs and targets, whatever the partition.
         task: classification, multilabel or regression.
         target_shape: One sample's targets' shape as it was stored; `()` for a class.
+        is_redrawn: Whether the training items are random, and read anew for each batch.
     """
 
     dataset: str
@@ -59,6 +62,7 @@ class DataSummary:
     fingerprint: str
     task: str = "classification"
     target_shape: tuple[int, ...] = ()
+    is_redrawn: bool = False
 
 
 class PartitionedData:
@@ -90,6 +94,9 @@ class PartitionedData:
         ignore: Columns of a table to leave out.
         user: The column, key or .npz array of user ids. Each node then holds one user's samples.
         pool_users: Share the samples out by `partition`, whoever they belong to.
+        random_crop: In each batch, pad every image with so many black pixels, and crop it back
+            to its size at a random place. The usual value for CIFAR-10 is 4.
+        random_flip: In each batch, mirror every image with probability one half.
         test_share: The share that becomes the test set, for data without one. By default 0.2.
         header: Whether a table has a row of names. By default that is told from its rows.
         decimal: A table's decimal mark.
@@ -122,6 +129,8 @@ class PartitionedData:
         ignore: Columns = None,
         user: Column | None = None,
         pool_users: bool = False,
+        random_crop: int = 0,
+        random_flip: bool = False,
         test_share: float | None = None,
         header: bool | None = None,
         decimal: Literal["auto", "point", "comma"] = "auto",
@@ -140,7 +149,9 @@ class PartitionedData:
             check_number("validation", validation, above=0, below=1)
         if node_holdout is not None:
             check_number("node_holdout", node_holdout, above=0, below=1)
-        for name, flag in {"download": download, "standardise": standardise}.items():
+        check_count("random_crop", random_crop, minimum=0)
+        flags = {"download": download, "standardise": standardise, "random_flip": random_flip}
+        for name, flag in flags.items():
             if not isinstance(flag, bool):
                 raise InputError(f"`{name}` must be true or false, not {flag!r}.")
         if partition is not None and not isinstance(partition, Partitioner):
@@ -149,6 +160,7 @@ class PartitionedData:
         self.partition = ShardPartition() if partition is None else partition
         self.batch_size = batch_size
         self.standardise = standardise
+        self.random_crop, self.random_flip = random_crop, random_flip
         self.seed = seed
         reading = Reading(
             *(input_kind, channel_axis, task, label, features, ignore, user, pool_users),
@@ -284,13 +296,25 @@ class PartitionedData:
             self.batch_size,
             self.seed,
         )
+        convert, model = self._converter(arrays, device, dtype), arrays.train_inputs[:1].copy()
+        if self.random_crop or self.random_flip:
+            black = convert(np.zeros_like(model), np.arange(1))[0]
+            shards.augment = CropAndFlip(self.random_crop, self.random_flip, black)
+        if (redraw := arrays.redraw) and (layout := arrays.layout):
+
+            def drawn(chosen: Indices) -> tuple[Inputs, Tensor]:
+                inputs, parts, values = redraw(rows[chosen])
+                stored = lay_out_like(model, layout, inputs, parts)
+                return convert(stored, np.arange(len(chosen))), targets(values)
+
+            shards.redraw = drawn
         if self._held_out:
-            rows = np.concatenate(self._held_out[nodes.start : nodes.stop])
+            aside = np.concatenate(self._held_out[nodes.start : nodes.stop])
             shards.held_out = Shards(
                 nodes,
                 np.array([len(part) for part in self._held_out]),
-                self._inputs(arrays, arrays.train_inputs, rows, device, dtype),
-                targets(arrays.train_targets[rows]),
+                self._inputs(arrays, arrays.train_inputs, aside, device, dtype),
+                targets(arrays.train_targets[aside]),
                 shards.test_inputs,
                 shards.test_targets,
             )
@@ -322,15 +346,24 @@ class PartitionedData:
         device: torch.device | str,
         dtype: torch.dtype,
     ) -> Inputs:
-        if arrays.input_kind == "several":
-            return to_tensors(stored[rows], device, dtype)
-        if arrays.input_kind == "ids":
-            return torch.from_numpy(stored[rows].astype(np.int64, copy=False)).to(device)
+        return self._converter(arrays, device, dtype)(stored, rows)
+
+    def _converter(
+        self, arrays: DataArrays, device: torch.device | str, dtype: torch.dtype
+    ) -> Callable[[NDArray, Indices], Inputs]:
+        """From stored inputs and some rows to tensors. It keeps none of `arrays` alive."""
+        kind = arrays.input_kind
+        if kind == "several":
+            return lambda stored, rows: to_tensors(stored[rows], device, dtype)
+        if kind == "ids":
+            return lambda stored, rows: torch.from_numpy(stored[rows].astype(np.int64)).to(device)
         if self._withholds_scaling(arrays):
             moments = self._held().public_moments
         else:
             moments = arrays.moments if self.standardise else None
-        return float_inputs(stored, rows, moments, device, dtype, arrays.input_kind == "pixels")
+        return lambda stored, rows: float_inputs(
+            stored, rows, moments, device, dtype, kind == "pixels"
+        )
 
     def _keeps_users(self, arrays: DataArrays) -> bool:
         is_default = type(self.partition) is ShardPartition and self.partition.per_node == 1
@@ -347,6 +380,8 @@ class PartitionedData:
         return checked_split(self.partition, targets, self.num_nodes, rng)
 
     def _summarise(self, loaded: Loaded) -> DataSummary:
+        if self.random_crop or self.random_flip:
+            check_images(loaded.arrays, self.random_crop)
         for name, value in self._corrections.items():
             if name != "parts":  # The layout's own note names them.
                 loaded = loaded.noting(f"`{name}` is taken as {value}, to suit the network")
@@ -381,4 +416,5 @@ def _summarise(loaded: Loaded, parts: list[Indices]) -> DataSummary:
         fingerprint=arrays.fingerprint,
         task=arrays.task,
         target_shape=arrays.target_shape,
+        is_redrawn=arrays.redraw is not None,
     )

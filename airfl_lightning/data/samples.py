@@ -1,6 +1,6 @@
 """Checking a user's samples, wherever they were read from, and making a data set of them."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -8,13 +8,13 @@ from numpy.typing import NDArray
 
 from airfl_lightning.core.errors import InputError
 from airfl_lightning.core.randomness import Stream, generator
-from airfl_lightning.data.arrays import DataArrays
+from airfl_lightning.data.arrays import DataArrays, Redraw
 from airfl_lightning.data.holdout import hold_out
 from airfl_lightning.data.layout import lay_out
 from airfl_lightning.data.names import number_names
 from airfl_lightning.data.parts import arrays_of
 from airfl_lightning.data.reading import Reading
-from airfl_lightning.data.targets import read_targets
+from airfl_lightning.data.targets import encoder, read_targets
 
 DEFAULT_TEST_SHARE = 0.2
 
@@ -31,6 +31,10 @@ class Samples(NamedTuple):
     parts: NDArray | None = None
 
 
+#: Reads the samples of these rows anew.
+Reread = Callable[[NDArray[np.int64]], Samples]
+
+
 def assemble(
     origin: str,
     train: Samples,
@@ -38,6 +42,7 @@ def assemble(
     reading: Reading,
     seed: int,
     notes: Sequence[str] = (),
+    reread: Reread | None = None,
 ) -> DataArrays:
     """With no `test`, a seeded share of `train` becomes the test set."""
     _check(origin, "train", train)
@@ -68,10 +73,21 @@ def assemble(
         target_shape=target_shape if targets.values.ndim > 1 else (),
         train_parts=train.parts,
         test_parts=None if test is None else test.parts,
+        redraw=reread and _redrawing(origin, reread, stored_targets, targets.values),
     )
     if test is None:
         data = hold_out(data, "test_share", share, generator(seed, Stream.TEST_SPLIT))
     return lay_out(data, reading.input_kind, reading.channel_axis)
+
+
+def _redrawing(origin: str, reread: Reread, stored: NDArray, values: NDArray) -> Redraw:
+    encode = encoder(origin, stored, values)
+
+    def redraw(rows: NDArray[np.int64]) -> tuple[NDArray, NDArray | None, NDArray]:
+        samples = _with_feature_axis(reread(rows))
+        return samples.inputs, samples.parts, encode(samples.targets)
+
+    return redraw
 
 
 def _check(origin: str, split: str, samples: Samples) -> None:

@@ -11,10 +11,16 @@ import numpy as np
 import torch
 from numpy.typing import NDArray
 from torch import Tensor
+from torch.utils._pytree import tree_map
 
 from airfl_lightning.core.randomness import Stream, generator
+from airfl_lightning.core.seeding import seeded_globals
+from airfl_lightning.data.augmentation import CropAndFlip
 from airfl_lightning.data.partitions import Indices
 from airfl_lightning.data.parts import Inputs, each
+
+#: From a node and a batch size to some of that node's samples.
+_Draw = Callable[[int, int], Indices]
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,6 +51,8 @@ class Shards:
         targets: Their targets, in the same order.
         batch_size: Samples a node takes in a step, or None for all of its own.
         held_out: The samples that these nodes keep for a test of their own, if they do.
+        redraw: From rows of `inputs` to new draws of those samples, if they are random.
+        augment: Changes a batch of images, if they are to be cropped or flipped.
     """
 
     def __init__(
@@ -65,6 +73,8 @@ class Shards:
         self.test_inputs = test_inputs
         self.test_targets = test_targets
         self.batch_size = batch_size
+        self.redraw: Callable[[Indices], tuple[Inputs, Tensor]] | None = None
+        self.augment: CropAndFlip | None = None
         self._seed = seed
         self.held_out: Shards | None = None
         self.ids: Sequence[int] = nodes
@@ -93,7 +103,14 @@ class Shards:
         for size, members in groupby(self.ids, length):
             ids = list(members)
             if size:
-                batches.append(self._batch(range(first, first + len(ids)), ids, size, draw))
+                if self.redraw:
+                    inputs, targets = self._drawn_anew(ids, size, draw, round, step)
+                else:
+                    inputs, targets = self._stored(ids, size, draw)
+                if self.augment:
+                    own = (generator(self._seed, Stream.AUGMENTATION, round, step, k) for k in ids)
+                    inputs = self.augment(inputs, own)
+                batches.append(NodeBatch(range(first, first + len(ids)), inputs, targets))
             first += len(ids)
         return batches
 
@@ -105,22 +122,35 @@ class Shards:
         epoch, place = divmod(step, -(-size // full))
         return min(full, size - place * full) if epoch < epochs else 0
 
-    def _batch(
-        self, nodes: range, ids: list[int], size: int, draw: Callable[[int, int], Indices]
-    ) -> NodeBatch:
+    def _stored(self, ids: list[int], size: int, draw: _Draw) -> tuple[Inputs, Tensor]:
         start, rows = int(self._first_row[ids[0]]), None
         stop = start + len(ids) * size
         if ids != list(range(ids[0], ids[0] + len(ids))) or (self.sizes[ids] != size).any():
-            # A whole shard is in stored order, as when its group on another rank is a plain view.
-            own = (np.arange(size) if self.sizes[k] == size else draw(k, size) for k in ids)
-            drawn = np.stack(list(own)) + self._first_row[ids, None]
-            rows = torch.from_numpy(drawn.ravel()).to(self.targets.device)
+            drawn = np.concatenate([self._rows(node, size, draw) for node in ids])
+            rows = torch.from_numpy(drawn).to(self.targets.device)
 
         def take(samples: Tensor) -> Tensor:
             taken = samples[start:stop] if rows is None else samples.index_select(0, rows)
-            return taken.unflatten(0, (len(nodes), size))
+            return taken.unflatten(0, (len(ids), size))
 
-        return NodeBatch(nodes, each(take, self.inputs), take(self.targets))
+        return each(take, self.inputs), take(self.targets)
+
+    def _drawn_anew(
+        self, ids: list[int], size: int, draw: _Draw, round: int, step: int
+    ) -> tuple[Inputs, Tensor]:
+        assert self.redraw is not None
+        batches = []
+        for node in ids:
+            with seeded_globals(self._seed, Stream.AUGMENTATION, round, step, node):
+                batches.append(self.redraw(self._rows(node, size, draw)))
+        inputs, targets = tree_map(lambda *parts: torch.stack(parts), *batches)
+        return inputs, targets
+
+    def _rows(self, node: int, size: int, draw: _Draw) -> Indices:
+        # A whole shard is in stored order, as when its group on another rank is a plain view.
+        own = np.arange(size) if self.sizes[node] == size else draw(node, size)
+        rows: Indices = self._first_row[node] + own
+        return rows
 
     def _draw(self, round: int, step: int, node: int, size: int) -> Indices:
         rng = generator(self._seed, Stream.BATCHES, round, step, node)

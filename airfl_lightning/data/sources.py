@@ -200,11 +200,11 @@ class Source:
 
 
 def _assembled(dataset: str, title: str, splits: Splits) -> Loaded:
-    origin, train, test, reading, notes, is_random = splits
+    origin, train, test, reading, notes, is_random, reread = splits
     if reading.split_seed is not None and test is not None and not is_random:
         raise InputError(f"`split_seed` would have no effect: {origin} has its own test set.")
     # Not the run's seed: one run's test samples would be another's to tune on.
-    arrays = assemble(origin, train, test, reading, reading.split_seed or 0, notes)
+    arrays = assemble(origin, train, test, reading, reading.split_seed or 0, notes, reread)
     return Loaded(dataset, title, arrays, has_drawn_test_set=test is None, is_random=is_random)
 
 

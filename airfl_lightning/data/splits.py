@@ -6,7 +6,7 @@ from typing import NamedTuple
 from airfl_lightning.core.errors import InputError
 from airfl_lightning.core.text import words
 from airfl_lightning.data.reading import Reading, some
-from airfl_lightning.data.samples import Samples
+from airfl_lightning.data.samples import Reread, Samples
 
 TRAIN = ("train", "training")
 #: In order of preference: a validation set is the test set only if there is no other.
@@ -24,6 +24,7 @@ class Splits(NamedTuple):
         reading: The user's statements, and what the reader has settled.
         notes: A clause for each choice that the user is told of.
         is_random: Whether the user's code drew random numbers to make them.
+        reread: Reads some training samples anew, if they are random.
     """
 
     origin: str
@@ -32,6 +33,7 @@ class Splits(NamedTuple):
     reading: Reading
     notes: Sequence[str] = ()
     is_random: bool = False
+    reread: Reread | None = None
 
 
 def named(names: Iterable[str], split: Collection[str], role: Collection[str] = ()) -> list[str]:

@@ -1,5 +1,6 @@
 """Telling the task from a user's targets, and bringing them into that task's form."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -47,6 +48,26 @@ def read_targets(origin: str, stored: NDArray, task: TaskName) -> Targets:
     if task == "classification":
         return _class_at_every_position(origin, rows, task)
     return Targets(rows.astype(np.float64), is_multilabel=True)
+
+
+def encoder(origin: str, stored: NDArray, values: NDArray) -> Callable[[NDArray], NDArray]:
+    """What brings further targets into the form that `read_targets` gave the `stored` ones."""
+    width, classes, shape, kind = stored[0].size, values.max() + 1, values.shape[1:], values.dtype
+    names = dict(zip(stored.flat, values, strict=True)) if stored.dtype.kind in "US" else {}
+
+    def encode(targets: NDArray) -> NDArray:
+        rows = targets.reshape(len(targets), -1)
+        if rows.shape[1] == width:
+            if names:
+                rows = np.array([names.get(name, -1) for name in rows.flat])
+            elif width > 1 and not shape:  # One-hot.
+                rows = np.where((rows != 0).sum(axis=1) == 1, rows.argmax(axis=1), -1)
+            is_class = (rows >= 0) & (rows < classes) & (rows % 1 == 0) | (rows == IGNORED)
+            if kind.kind == "f" or is_class.all():
+                return rows.astype(kind).reshape(len(rows), *shape)
+        raise InputError(f"{origin}: an item has drawn a target unlike any that it had at first.")
+
+    return encode
 
 
 def _class_at_every_position(origin: str, rows: NDArray, task: TaskName) -> Targets:

@@ -112,6 +112,11 @@ CORRECTIONS: list[Correction] = [
         "it was averaged over transmissions in which a node was silent too",
         lambda run: affected.may_take_turns(run.aircomp.aggregator),
     ),
+    Correction(
+        "random augmentation",
+        "a Dataset's random items were drawn once, and not for each batch",
+        lambda run: run.data.describe().is_redrawn,
+    ),
 ]
 REVISION = len(CORRECTIONS)
 

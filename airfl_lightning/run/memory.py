@@ -70,6 +70,10 @@ class RunSize:
         samples = int(self.data.shard_sizes.sum()) if self.cohort else samples
         entries = (samples + self.data.num_test) * math.prod(self.data.input_shape)
         batch = int(min(self.options["data.batch_size"] or math.inf, self.data.shard_sizes.max()))
+        if self.data.is_redrawn or any(
+            self.options.get(f"data.random_{n}") for n in ("crop", "flip")
+        ):
+            entries += 2 * min(samples, self._nodes * batch) * math.prod(self.data.input_shape)
         # Weights and gradients, and the optimizer's state and temporaries.
         copies = 2 + bool(self.recipe.momentum) + 3 * (self.recipe.optimizer == "adam")
         copies += self.local.vectors_a_node(self.recipe)

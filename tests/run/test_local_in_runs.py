@@ -1,13 +1,18 @@
-"""Local rules in whole runs: resuming, ranks, costs and refusals."""
+"""Local rules and augmentation in whole runs: resuming, ranks, costs and refusals."""
+
+from contextlib import nullcontext
 
 import pandas as pd
 import pytest
+import torch
 
 from airfl_lightning.core.errors import InputError
 from airfl_lightning.run import memory, train, validate
+from airfl_lightning.run.corrections import CORRECTIONS
 
 DOUBLE = {"trainer.precision": "64-true"}
-NOISY_RULE = """
+NOISY = """
+import torch
 from airfl_lightning.learning import Local
 
 class Noisy(Local):
@@ -16,15 +21,24 @@ class Noisy(Local):
     def direction(self, gradients, context):
         context.node_state["walk"] += 0.01 * context.normal(gradients)
         return gradients + context.node_state["walk"]
+
+class Images(torch.utils.data.Dataset):
+    def __len__(self):
+        return 100
+
+    def __getitem__(self, index):
+        return torch.randn(1, 6, 6) + index % 3, index % 3
 """
 
 
 @pytest.fixture(params=["scaffold", "own"])
 def options(request, tiny_npz, tmp_path):
-    (tmp_path / "noisy.py").write_text(NOISY_RULE)
-    return {
-        "local": request.param if request.param != "own" else f"{tmp_path}/noisy.py:Noisy",
-        "data.dataset": tiny_npz,
+    (tmp_path / "noisy.py").write_text(NOISY)
+    own = {"local": f"{tmp_path}/noisy.py:Noisy", "data.dataset": f"{tmp_path}/noisy.py:Images"}
+    built_in = {"local": "scaffold", "data.dataset": str(tiny_npz)}
+    return (own if request.param == "own" else built_in) | {
+        "data.random_crop": 1,
+        "data.random_flip": True,
         "data.num_nodes": 5,
         "data.partition": "dirichlet",
         "data.batch_size": 16,
@@ -81,3 +95,13 @@ def test_the_memory_check_counts_what_nodes_keep(tiny_npz, monkeypatch):
     validate(options)
     with pytest.raises(InputError, match="This run needs about"):
         validate(options | {"local": "scaffold"})
+
+
+def test_a_run_from_before_random_items_were_redrawn_is_not_continued(options, tmp_path):
+    folder = train(options, {"out": tmp_path / "a", "rounds": 1}).folder
+    (file,) = folder.glob("checkpoints/*")
+    before = [correction.name for correction in CORRECTIONS].index("random augmentation")
+    torch.save(torch.load(file) | {"results_revision": before}, file)
+    is_random = ".py:" in options["data.dataset"]
+    with pytest.raises(InputError, match="random augmentation") if is_random else nullcontext():
+        train({"out": folder, "resume": True, "rounds": 2})
