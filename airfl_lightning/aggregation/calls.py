@@ -40,7 +40,7 @@ class Calls:
         self.transfers: list[Transfer] = []
         self._exchange = self._extra_exchanges = 0
         self._spare: Tensor | None = None
-        self._is_coded = True
+        self._is_second = False
 
     def encode(self, role: str, values: Tensor, exchange: Callable[[Tensor], Transfer]) -> Tensor:
         """The nodes' vectors as a codec sends them. It may make extra trips with `exchange`."""
@@ -80,13 +80,16 @@ class Calls:
 
     def downlink(self, vector: Tensor) -> Transfer:
         """Each node's copy of the server's vector, or one for all."""
+        if self._root.population and self._is_second:  # It too goes to the next cohort.
+            return Transfer(vector)
         if self._root.population and not self._exchange:  # The next cohort gets the model.
             self.transfers.append(Transfer(vector, ExpectedError.common(len(self._root.ids))))
             return self.transfers[-1]
         return self._broadcast(vector, *self._open_link("downlink"))
 
-    def hand_out(self, change: Tensor) -> Transfer:
-        """Each node's copy of the server's model, or one for all."""
+    def hand_out(self, change: Tensor, exchange: int = 0) -> Transfer:
+        """Each node's copy of the server's model or of its second vector, or one for all."""
+        self._exchange = exchange
         link, context = self._open_link("downlink")
         context.coded = False
         return self._broadcast(change, link, context)
@@ -133,9 +136,9 @@ class Calls:
 
     def second_trip(self, exchange: Callable[[Tensor], Transfer], values: Tensor) -> Tensor:
         """Each node's copy of the mean of vectors that no codec or server sees."""
-        self._is_coded = False
+        self._is_second = True
         heard = self._extra_exchange(exchange, values, self._root)
-        self._is_coded = True
+        self._is_second = False
         return heard
 
     def _extra_exchange(
@@ -166,7 +169,7 @@ class Calls:
             key,
             link,
             relayed=scheme.downlink.relays,
-            coded=is_coded and self._is_coded,
+            coded=is_coded and not self._is_second,
             bound=scheme.codecs[-1].bound if is_encoded else None,
             _oracle=Oracle(root._oracle.bands, truth),
         )

@@ -51,7 +51,7 @@ def run_round(scheme: Chain, gradients: LocalGradients, calls: Calls) -> Aggrega
     return result
 
 
-def hand_out(scheme: Chain, change: Tensor, context: Context) -> Aggregate:
+def hand_out(scheme: Chain, change: Tensor, second: Tensor | None, context: Context) -> Aggregate:
     """Begin a sampled round: the downlink carries the server's model, as its change so far."""
     shard, none = context.shard, 0 * context.weights
     rows = change.expand(len(shard.nodes), -1)
@@ -60,6 +60,8 @@ def hand_out(scheme: Chain, change: Tensor, context: Context) -> Aggregate:
     )
     calls = Calls(scheme, gradients)
     result = Aggregate(calls.estimates(calls.hand_out(change.clone()).values))
+    if second is not None:
+        result.second = calls.hand_out(second.clone(), exchange=1).values.expand_as(rows)
     errors = to_numpy(shard.gather(mean_square_distance(result.estimates, change)))
     result.metrics["model_mse"] = float(errors.mean())
     add_costs(result, scheme, context)

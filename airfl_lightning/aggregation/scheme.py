@@ -189,8 +189,9 @@ class Scheme(RadioAggregator):
         shard: NodeShard,
         lr: float = 1.0,
         layout: Layout | None = None,
+        second: Tensor | None = None,
     ) -> Aggregate:
-        """Send a cohort the server's model, as its `change` `[d]` since round 0."""
+        """Send a cohort the server's model, as its `change` since round 0, and any `second`."""
         state = self.run_state
         facts = Context(
             round=round,
@@ -209,7 +210,7 @@ class Scheme(RadioAggregator):
             self.tune_in(context)
             if context.has_air:
                 context.air.draw_other_noise()
-            result = hand_out(self, change, context)
+            result = hand_out(self, change, second, context)
         state.close_round(context, change, result)
         return result
 

@@ -21,12 +21,13 @@ from airfl_lightning.core.sharding import NodeShard
 from airfl_lightning.data import Shards
 from airfl_lightning.learning.callback import AirCompCallback, gradient_layout
 from airfl_lightning.learning.clock import Clock
-from airfl_lightning.learning.matrix import split_like, take_gradients
+from airfl_lightning.learning.matrix import split_like, take_gradients, zeros_for
 from airfl_lightning.learning.model import Cohort, FederatedModel
 from airfl_lightning.learning.modules import State
 from airfl_lightning.learning.roster import Roster
 from airfl_lightning.learning.server_buffers import as_if_from_server, mean_buffers
 from airfl_lightning.learning.server_replica import ServerReplica
+from airfl_lightning.learning.shared_mean import SharedMean
 
 
 class CohortCallback(AirCompCallback):
@@ -78,6 +79,12 @@ class CohortCallback(AirCompCallback):
         self._kept: dict[str, State] = {
             "buffers": {name: rows[:0].clone() for name, rows in model.replicas.statistics.items()}
         }
+        self._mean = None
+        if model.local.rule.shares:
+            zeros = zeros_for([rows[:1] for rows in model.replicas.stacked])[0]
+            self._mean = (
+                SharedMean(**_moved(saved["mean"], model)) if saved else SharedMean(zeros, zeros)
+            )
         self.aggregator.run_state.clear()
         super().on_train_start(trainer, pl_module)
         if self.clock:
@@ -107,6 +114,10 @@ class CohortCallback(AirCompCallback):
             for name, rows in model.replicas.statistics.items():
                 rows.copy_(self._kept["buffers"][name])
             model.node_state.update(self._kept.get("local", {}))
+            if self._mean:
+                self._reported = model.node_state.get(
+                    model.local.rule.shares or "", self._mean.heard.new_zeros(())
+                ).clone()
 
     def on_train_batch_start(
         self, trainer: Trainer, pl_module: LightningModule, batch: Shards, batch_idx: int
@@ -119,6 +130,9 @@ class CohortCallback(AirCompCallback):
     ) -> None:
         model, senders, round = self._model, self._cohort, trainer.global_step + 1
         gradients = take_gradients(list(model.replicas.stacked)) if len(senders.ids) else None
+        if gradients is not None and (second := model.local.second) is not None:
+            # Side by side, so that a late node's two vectors wait together.
+            gradients = torch.cat([gradients, second - self._reported], dim=1)
         if self.clock:
             senders, gradients = self._wait(round, self.clock, gradients)
         if len(self._cohort.ids):
@@ -151,6 +165,7 @@ class CohortCallback(AirCompCallback):
             "kept": self._kept,
             "late": self._late,
             "buffers": self._buffers,
+            "mean": self._mean and dict(vars(self._mean)),
             "jobs": self.clock.state_dict() if self.clock else {},
         }
 
@@ -171,7 +186,13 @@ class CohortCallback(AirCompCallback):
         change = change.to(torch.promote_types(change.dtype, torch.float32))
         stacked: list[Tensor] = list(replicas.stacked)
         settings = model.recipe.lr_at(round), gradient_layout(model, stacked)
-        handed = self.aggregator.hand_out(change, round, self._cohort.ids, model.shard, *settings)
+        second = self._mean.heard if self._mean else None
+        handed = self.aggregator.hand_out(
+            change, round, self._cohort.ids, model.shard, *settings, second
+        )
+        if self._mean and handed.second is not None:
+            model.local.shared = handed.second
+            handed.metrics["shared_mse"] = self._mean.error(handed.second, model.shard)
         errors = split_like(handed.estimates.sub_(change), stacked)
         for rows, weight, error in zip(stacked, own.values(), errors, strict=True):
             torch.add(error.to(rows.dtype), weight, out=rows)
@@ -210,17 +231,29 @@ class CohortCallback(AirCompCallback):
         self, round: int, senders: Cohort, gradients: Tensor, settings: dict[str, Any]
     ) -> None:
         parameters: list[Tensor] = list(self._model.replicas.stacked)
+        shard, second = self._shared_out(len(senders.ids)), None
+        if self._mean:
+            gradients, second = (part.contiguous() for part in gradients.chunk(2, dim=1))
+            if len(senders.ids) == len(self._cohort.ids) == self.num_nodes:
+                self._mean.restart()  # As without a sampler, so that errors do not pile up.
+                second = second + self._reported
+            shares = self._model.node_weights[senders.ids]
+            second = self._mean.to_send(second, shares, senders.weights, shard)
         result = self.aggregator(
             gradients,
             round,
             senders.weights,
-            shard=self._shared_out(len(senders.ids)),
+            shard=shard,
             overwrite=True,
             lr=float(settings["lr"]),
             layout=gradient_layout(self._model, parameters),
             momentum=float(settings.get("momentum", 0)),
             ids=senders.ids,
+            second=second,
         )
+        if self._mean and result.second is not None:
+            self._mean.add(result.second[0])
+            del result.metrics["shared_mse"]  # The column is for the copies that nodes have used.
         if result.server_estimate is None:
             raise InputError("`sampler` needs an `aggregator` that gives a server_estimate.")
         # Links estimate a mean, but the weights need not sum to one. A server stage got the sum.

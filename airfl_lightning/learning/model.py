@@ -145,7 +145,7 @@ class FederatedModel(LightningModule):
 
     def on_train_batch_end(self, *_: Any, **__: Any) -> None:
         """Free the gradients, so that testing and the next round reuse their memory."""
-        if self.local.rule.shares and self.local.shared is None:
+        if self.local.rule.shares and self.local.shared is None and not self.cohort:
             raise InputError(f"{self.local.label} needs an AirCompCallback to share its vector.")
         # Logged only now, since a budget may take the round back until its cost is known.
         publish(self.trainer, self.global_step, self._figures)

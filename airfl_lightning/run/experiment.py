@@ -87,14 +87,14 @@ def _assemble(options: Options, settings: RunSettings) -> Experiment:
     NodeShard(data.num_nodes, 0, layout.world_size)
     aggregator, parts = build_aggregator(options)
     aggregator.check_ranks(layout.world_size)
-    local = LocalTraining(build(options, "local"))
-    if local.rule.shares:
-        aggregator.check_second_vector()
     if aggregator.is_private:
         data.keep_private()
     if settings.resync_every is not None:
         aggregator.check_resynchronisation(recipe.is_plain_sgd)
     aircomp = _callback(options, aggregator, data, recipe)
+    local = LocalTraining(build(options, "local"))
+    if local.rule.shares:
+        aggregator.check_second_vector()
     seats = aircomp.seats if isinstance(aircomp, CohortCallback) else None
     if seats and seats < layout.world_size:
         raise InputError(f"--sampler.size {seats} is too few for {layout.world_size} ranks.")

@@ -86,6 +86,29 @@ def assert_server_has(result, weights):
     torch.testing.assert_close(vector(load_replica(result.folder, "server")), weights)
 
 
+@pytest.mark.parametrize(
+    "more", [{"sampler.unbiased": True}, {"sampler.size": NODES}, {"compute.deadline_s": 1.3}]
+)
+def test_sampled_scaffold_is_the_papers(run, more):
+    local = {"local": "scaffold", "model.local_steps": 2, "sampler.unbiased": False}
+    result, witness, weights = witnessed(run, EXACT, TIMED, local, more)
+    mean, controls = 0, [0] * NODES
+    for round, ids in enumerate(witness.cohorts, 1):
+        ids = [k for k in ids if (k + 1) / 5 < more.get("compute.deadline_s", 9)]
+        shares = witness.shares[ids]
+        shares = shares * NODES / 3 if "sampler.unbiased" in more else shares / shares.sum()
+        start, old = weights, mean
+        for node, share in zip(ids, shares, strict=True):
+            own = start
+            for step in range(2):
+                own = own - LR * (witness.gradient(own, node, round, step) - controls[node] + old)
+            change = (start - own) / (2 * LR) - old
+            controls[node] = controls[node] + change
+            weights, mean = weights + share * (own - start), mean + witness.shares[node] * change
+    assert_server_has(result, weights)
+    assert result.metrics.shared_mse.max() < 1e-25
+
+
 @pytest.mark.parametrize("unbiased", [False, True])
 def test_error_free_cohorts_are_federated_averaging(run, unbiased):
     local = {"model.local_steps": 3, "data.batch_size": 4, "sampler.unbiased": unbiased}

@@ -2,15 +2,21 @@
 
 from contextlib import nullcontext
 
+import numpy as np
 import pandas as pd
 import pytest
 import torch
 
 from airfl_lightning.core.errors import InputError
-from airfl_lightning.run import memory, train, validate
+from airfl_lightning.run import load_replica, memory, train, validate
 from airfl_lightning.run.corrections import CORRECTIONS
 
 DOUBLE = {"trainer.precision": "64-true"}
+LATE = {
+    **{"sampler": "uniform", "sampler.size": 3, "radio.bandwidth_hz": 1e9},
+    **{"compute.cycles_per_sample": 2e3, "compute.hertz": [1e6, 4e5, 1e6, 4e5, 2e5]},
+    **{"compute.deadline_s": 0.17, "compute.staleness": 0.5},
+}
 NOISY = """
 import torch
 from airfl_lightning.learning import Local
@@ -62,8 +68,43 @@ def test_a_resumed_run_is_the_same_bit_for_bit(options, contents, tmp_path):
     assert contents(parts) == contents(whole)
 
 
+def test_a_sampled_run_with_late_nodes_resumes_bit_for_bit(options, tmp_path):
+    options |= LATE | {"rounds": 6}
+    whole = train(options, {"out": tmp_path / "whole"})
+    assert whole.metrics.staleness.max() > 0
+    parts = train(options, {"out": tmp_path / "parts", "rounds": 3}).folder
+    train({"out": parts, "resume": True, "rounds": 6})
+    assert (parts / "metrics.csv").read_text() == (whole.folder / "metrics.csv").read_text()
+
+
+@pytest.mark.slow
+def test_scaffold_reaches_the_optimum_with_sampled_and_late_nodes(tmp_path):
+    rng = np.random.default_rng(1)
+    inputs = [rng.normal(size=(n, 2)) * rng.uniform(0.7, 1.4, 2) for n in (10, 20, 30, 15, 25)]
+    users = {k: (x, x @ rng.normal(size=(2, 1))) for k, x in enumerate(inputs)}
+    optimum = np.linalg.lstsq(*map(np.concatenate, zip(*users.values(), strict=True)))[0]
+    options = {"data.dataset": {"train": users, "test": users[0]}, "data.num_nodes": 5}
+    options |= {"data.standardise": False, "model.local_steps": 4, "model.lr": 0.05}
+    options |= LATE | {"radio.bandwidth_hz": None}
+    result = train(
+        options, DOUBLE, aggregator="ErrorFree", local="scaffold", rounds=100, out=tmp_path / "a"
+    )
+    assert result.metrics.staleness.max() > 0
+    (found,) = load_replica(result.folder).parameters()
+    np.testing.assert_allclose(found.detach().T, optimum, atol=1e-4)
+
+
+def test_a_sampled_round_pays_for_both_vectors_in_both_directions(tiny_npz, tmp_path):
+    options = {"data.dataset": tiny_npz, "sampler": "uniform", "sampler.size": 3, "rounds": 2}
+    plain, both = (train(options, local=n, out=tmp_path / n).metrics for n in ("sgd", "scaffold"))
+    for cost in ("uplink_channel_uses", "downlink_channel_uses"):
+        assert both[cost][2] == 2 * plain[cost][2] > 0
+    assert both.shared_mse[2] > 0
+
+
 @pytest.mark.slow
 def test_ranks_match_one_process(options, tmp_path):
+    options |= LATE if options["local"] == "scaffold" else {}
     whole = train(options, DOUBLE, {"out": tmp_path / "whole"}).folder
     parts = train(
         options, DOUBLE, {"out": tmp_path / "a", "rounds": 2, "trainer.devices": 2}
