@@ -8,6 +8,7 @@ A round is one optimizer step:
 4. `on_train_batch_end` resynchronises the nodes if that is due, and logs the round.
 """
 
+import operator
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -74,6 +75,8 @@ class AirCompCallback(Callback):
         self.clock = clock
         if clock and getattr(self.aggregator, "uses_radio", False):
             self._require_bandwidth()
+        #: Is given the aggregator and a round's arguments, and makes the call.
+        self.call_aggregator: Callable[..., Aggregate] = operator.call
         #: Sees a round's metrics before they are logged, and may raise to prevent that.
         self.approve: Callable[[Mapping[str, float]], None] | None = None
         self._totals = dict.fromkeys(_TOTALLED, 0.0)
@@ -122,7 +125,8 @@ class AirCompCallback(Callback):
         settings = optimizer.param_groups[0]
         local = getattr(pl_module, "local", None)
         second = local.second if isinstance(local, LocalTraining) else None
-        result: Aggregate = self.aggregator(
+        result = self.call_aggregator(
+            self.aggregator,
             take_gradients(parameters),
             trainer.global_step + 1,
             self._weights,

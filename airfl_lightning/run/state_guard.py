@@ -19,7 +19,7 @@ from airfl_lightning.run.experiment import Experiment
 class StateGuard(Callback):
     """After each round, tries the next on copies if users' code has changed a variable.
 
-    It stands before the `AirCompCallback`. Close it when the run ends.
+    Close it when the run ends.
     """
 
     def __init__(self, experiment: Experiment, callbacks: list[Callback]) -> None:
@@ -42,16 +42,13 @@ class StateGuard(Callback):
         )
         kinds = [type(callback) for callback in self._callbacks]
         self._stopping = watch(kinds, "a callback", "an attribute that __init__ makes")
-
-    def on_before_optimizer_step(self, *_: Any, **__: Any) -> None:
         if self._scheme.is_needed:
-            self._aircomp.aggregator = cast(Aggregator, _Overheard(self._aircomp.aggregator, self))
+            self._aircomp.call_aggregator = self._aggregate
 
-    def aggregate(
+    def _aggregate(
         self, aggregator: Aggregator, gradients: torch.Tensor, round: int, *more: Any, **named: Any
     ) -> Aggregate:
         """Do the round, and then check the scheme with the same arguments."""
-        self._aircomp.aggregator = aggregator
         result = aggregator(gradients, round, *more, **named)
 
         def next_round(twin: Aggregator) -> list[Any]:
@@ -94,19 +91,6 @@ class StateGuard(Callback):
 
     def close(self) -> None:
         self._watches.close()
-
-
-class _Overheard:
-    """Stands in for an aggregator during one call, whose arguments the guard needs."""
-
-    def __init__(self, aggregator: Aggregator, guard: StateGuard) -> None:
-        self._aggregator, self._guard = aggregator, guard
-
-    def __getattr__(self, name: str) -> Any:
-        return getattr(self._aggregator, name)
-
-    def __call__(self, *arguments: Any, **named: Any) -> Aggregate:
-        return self._guard.aggregate(self._aggregator, *arguments, **named)
 
 
 def _learners(model: Any) -> dict[str, Any]:
