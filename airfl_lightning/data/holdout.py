@@ -38,13 +38,11 @@ def hold_out(data: DataArrays, argument: str, share: float, rng: np.random.Gener
 def hold_out_at_nodes(
     parts: list[Indices], share: float, rng: np.random.Generator
 ) -> tuple[list[Indices], list[Indices]]:
-    """Each node's samples to train on, and those to test on: at least one of each."""
+    """Each node's samples to train on, and those to test on. A node's only sample trains."""
+    if max(map(len, parts)) < 2:
+        raise InputError("`node_holdout` needs nodes with two samples, but each has only one.")
     kept, held = [], []
-    for node, part in enumerate(parts):
-        if len(part) < 2:
-            raise InputError(
-                f"`node_holdout` needs two samples on each node, but node {node} has one."
-            )
+    for part in parts:
         aside = rng.permutation(len(part)) < min(max(round(share * len(part)), 1), len(part) - 1)
         kept.append(part[~aside])
         held.append(part[aside])

@@ -1,6 +1,7 @@
 """Testing on each node's own held-out samples, which shows how fair a model is to its users."""
 
 import math
+from collections.abc import Collection
 from operator import itemgetter
 
 import numpy as np
@@ -20,9 +21,12 @@ _SAMPLES_IN_A_CALL = 512
 
 @torch.no_grad()
 def evaluate_own_samples(
-    model: FederatedModel, replicas: Replicas, own: Shards
+    model: FederatedModel, replicas: Replicas, own: Shards, names: Collection[str]
 ) -> dict[str, Tensor]:
-    """Each held node's `loss` and any `accuracy`: of its replica, or of one replica for all."""
+    """Each held node's `loss` and any `accuracy`: of its replica, or of one replica for all.
+
+    A node that holds nothing out has NaN.
+    """
     plan, task, is_common = model.plan, model.task.in_testing(), replicas.count == 1
     order = np.arange(len(own.ids))
     if is_common:  # Nodes with equally many samples then share a call.
@@ -40,9 +44,12 @@ def evaluate_own_samples(
             return task.shaped(found, shape.numel())[0].unflatten(0, shape)
         return found
 
-    results = []
+    empty = torch.full((len(order),), torch.nan, dtype=torch.float64, device=model.device)
+    results = {name: empty.clone() for name in ("accuracy", "loss") if name in names}
     for batch in own.batches(0, 0):
         nodes, samples = batch.targets.shape[:2]
+        if not samples:
+            continue
         group = plan.group_size(replicas, samples)
         if is_common:
             group = 1 if task.output_shape is None else math.ceil(_SAMPLES_IN_A_CALL / samples)
@@ -52,10 +59,11 @@ def evaluate_own_samples(
             rows = slice(offset + members.start, offset + members.stop)
             with plan.seeded(integer_seed(model.seed, Stream.LAYERS), targets.device):
                 found = outputs(rows, each(itemgetter(members), batch.inputs), targets.shape[:2])
-            results.append(score(task, iter([found]), [slice(0, samples)], targets))
-    names = [name for name in ("accuracy", "loss") if name in results[0]]
+            scores = score(task, iter([found]), [slice(0, samples)], targets)
+            for name, values in results.items():
+                values[rows] = scores[name]
     back = torch.from_numpy(np.argsort(order))
-    return {name: torch.cat([result[name] for result in results])[back] for name in names}
+    return {name: values[back] for name, values in results.items()}
 
 
 def fairness(name: str, values: Real) -> dict[str, float]:

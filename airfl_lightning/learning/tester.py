@@ -87,8 +87,10 @@ class ReplicaTester(Callback):
         if self.samples is not None:
             metrics["test_samples"] = samples or available
         if shards.held_out is not None:
-            for name, mine in evaluate_own_samples(model, tested[0], shards.held_out).items():
-                values = per_node[f"held_out_{name}"] = to_numpy(tested[1].gather(mine))
+            found = evaluate_own_samples(model, tested[0], shards.held_out, metrics)
+            for name, mine in found.items():
+                values = to_numpy(tested[1].gather(mine))[shards.held_out.sizes > 0]
+                per_node[f"held_out_{name}"] = values
                 metrics |= fairness(name, values)
         return metrics, per_node
 

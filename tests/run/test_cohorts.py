@@ -13,7 +13,7 @@ from torch.nn.utils import parameters_to_vector, vector_to_parameters
 
 from airfl_lightning.aggregation import Codec, Sampler, Server
 from airfl_lightning.core.errors import InputError, SimulationError
-from airfl_lightning.data import FederatedData
+from airfl_lightning.data import DirichletPartition, FederatedData
 from airfl_lightning.run import load_replica, train, validate
 from airfl_lightning.wireless import Multipath, Radio, Rician, Surface, UniformForcing
 from airfl_lightning.wireless.link import draw_conditions
@@ -402,18 +402,20 @@ def test_the_memory_check_counts_the_state_of_nodes_yet_to_come(run, monkeypatch
 
 @pytest.mark.parametrize("sampler", [None, "uniform"])
 def test_each_node_is_tested_on_its_own_held_out_samples(run, tiny_npz, sampler):
-    data = {"data.node_holdout": 0.4, "data.num_nodes": 12}
-    result = run(data, {"sampler": sampler}, rounds=3)
-    shards = FederatedData(tiny_npz, num_nodes=12, node_holdout=0.4).shards(range(12))
+    unequal = {"data.partition": "dirichlet", "data.partition.alpha": 0.2, "data.num_nodes": 20}
+    result = run(unequal, {"data.node_holdout": 0.4, "sampler": sampler}, rounds=3)
+    data = FederatedData(
+        tiny_npz, num_nodes=20, partition=DirichletPartition(0.2), node_holdout=0.4
+    )
+    shards = data.shards(range(20))
     held, found = shards.held_out, []
     assert len(torch.cat([shards.inputs, held.inputs]).unique(dim=0)) == 103
     assert len(shards.inputs) + len(held.inputs) == 103
-    sizes = held.sizes.tolist()
-    for node, own in enumerate(
-        zip(held.inputs.split(sizes), held.targets.split(sizes), strict=True)
-    ):
+    inputs, targets = (part.split(held.sizes.tolist()) for part in (held.inputs, held.targets))
+    for node in np.flatnonzero(held.sizes):
         network = load_replica(result.folder, "server" if sampler else node)
-        found.append((network(own[0]).argmax(dim=1) == own[1]).double().mean())
+        found.append((network(inputs[node]).argmax(dim=1) == targets[node]).double().mean())
+    assert 10 < len(found) < 20
     last = result.metrics.iloc[-1]
     assert last.held_out_accuracy == pytest.approx(np.mean(found))
     assert last.held_out_accuracy_worst_tenth == pytest.approx(np.mean(sorted(found)[:2]))
