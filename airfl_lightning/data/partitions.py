@@ -136,10 +136,12 @@ def checked_split(
             raise broken(f"left node {node} empty")
         if part.ndim != 1 or part.dtype.kind not in "iu":
             raise broken(f"gave node {node} something other than a flat array of integers")
-        if part.min() < 0 or part.max() >= count:
-            raise broken(f"gave node {node} an index outside 0 to {count - 1}")
     parts = [part.astype(np.int64) for part in parts]
-    uses = np.bincount(np.concatenate(parts), minlength=count)
+    rows = np.concatenate(parts)
+    if rows.min() < 0 or rows.max() >= count:
+        node = next(k for k, part in enumerate(parts) if part.min() < 0 or part.max() >= count)
+        raise broken(f"gave node {node} an index outside 0 to {count - 1}")
+    uses = np.bincount(rows, minlength=count)
     if (uses != 1).any():
         raise broken(f"dropped {(uses == 0).sum()} samples and repeated {(uses > 1).sum()}")
     return parts

@@ -70,7 +70,7 @@ class CohortCallback(AirCompCallback):
 
     def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
         model, saved = self._model, self._checkpoint
-        self._roster = Roster(self.sampler, self.aggregator, model.node_weights, model.seed)
+        self.roster = Roster(self.sampler, self.aggregator, model.node_weights, model.seed)
         self._late: dict[int, Tensor] = {}
         first = dict(model.replicas.template.named_buffers())
         self._buffers = {name: first[name].clone() for name in model.replicas.statistics}
@@ -90,7 +90,7 @@ class CohortCallback(AirCompCallback):
         if self.clock:
             self.clock.load_state_dict(saved["jobs"] if saved else {})
         if saved is not None:
-            self._roster.load_state_dict(saved["roster"])
+            self.roster.load_state_dict(saved["roster"])
             self._lockers.away = saved["lockers"]
             self._kept = {key: _moved(store, model) for key, store in saved["kept"].items()}
             self._late, self._buffers = (
@@ -101,10 +101,10 @@ class CohortCallback(AirCompCallback):
     def on_train_epoch_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
         model, round = self._model, trainer.global_step + 1
         model.cohort = self._cohort = Cohort(
-            *self._roster.call(round, busy=self.clock.jobs if self.clock else ())
+            *self.roster.call(round, busy=self.clock.jobs if self.clock else ())
         )
         ids = self._cohort.ids.tolist()
-        self._figures = {"cohort": float(len(ids)), "mean_age": self._roster.mean_age(round)}
+        self._figures = {"cohort": float(len(ids)), "mean_age": self.roster.mean_age(round)}
         self._transfers: list[Aggregate] = []
         if ids:
             model.shard = self._shared_out(len(ids))
@@ -157,10 +157,10 @@ class CohortCallback(AirCompCallback):
         return held + sum(row.nbytes for row in self._late.values())
 
     def state_dict(self) -> dict[str, Any]:
-        if not hasattr(self, "_roster"):
+        if not hasattr(self, "roster"):
             return super().state_dict()
         return super().state_dict() | {
-            "roster": self._roster.state_dict(),
+            "roster": self.roster.state_dict(),
             "lockers": self._lockers.away,
             "kept": self._kept,
             "late": self._late,

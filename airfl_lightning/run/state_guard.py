@@ -7,10 +7,10 @@ from typing import Any, cast
 import torch
 from pytorch_lightning import Callback, LightningModule, Trainer
 
-from airfl_lightning.aggregation import Aggregate, Aggregator
+from airfl_lightning.aggregation import Aggregate, Aggregator, Scheme
 from airfl_lightning.core.hidden_state import HiddenState
 from airfl_lightning.core.imports import is_installed
-from airfl_lightning.learning import FederatedModel
+from airfl_lightning.learning import CohortCallback, FederatedModel
 from airfl_lightning.learning.gradients import take_local_steps
 from airfl_lightning.run.callback_attributes import data_of
 from airfl_lightning.run.experiment import Experiment
@@ -40,6 +40,8 @@ class StateGuard(Callback):
             "the network, loss, penalty or local rule",
             "a buffer of the network, or context.node_state",
         )
+        sampler = getattr(self._aircomp, "sampler", None)
+        self._sampling = watch(sampler, "the sampler", "population.state")
         kinds = [type(callback) for callback in self._callbacks]
         self._stopping = watch(kinds, "a callback", "an attribute that __init__ makes")
         if self._scheme.is_needed:
@@ -55,7 +57,11 @@ class StateGuard(Callback):
             draws = torch.randn(gradients.shape).to(gradients)  # The real ones are overwritten.
             values = draws * (float(result.estimates.std()) or 1)
             found = twin(values, min(round + 1, self._rounds), *more, **named)
-            return [found.estimates, *found.metrics.items()]
+            outcome = [found.estimates, *found.metrics.items()]
+            if twin.run_state.population and isinstance(twin, Scheme):  # Its downlink ran earlier.
+                handed = twin.hand_out(values[0], round, named["ids"], named["shard"])
+                outcome.append(handed.estimates)
+            return outcome
 
         self._scheme.check(aggregator, next_round, named["shard"])
         return result
@@ -72,6 +78,9 @@ class StateGuard(Callback):
 
         if self._learning.is_needed and batch.ids:
             self._learning.check(_learners(model), next_gradients, model.shard)
+        if self._sampling.is_needed and isinstance(self._aircomp, CohortCallback):
+            next_round = min(round, self._rounds)
+            self._sampling.check(self._aircomp.roster, lambda r: r.call(next_round), model.shard)
 
     def check_ending(self, trainer: Trainer) -> None:
         """Once callbacks end the run. They print and write, so they are not tried before."""

@@ -21,7 +21,7 @@ PARTS |= {f"total_{part}_energy": f"{part} energy" for part in ("uplink", "downl
 SPENT |= PARTS
 _ENERGY_UNIT = "W \N{MULTIPLICATION SIGN} channel uses"
 _COLUMNS = {
-    "total_seconds": "Airtime (s)",
+    "total_seconds": "Simulated time (s)",
     "total_joules": "Energy (J)",
     "round": "Training round",
     "draw": "Channel draw",

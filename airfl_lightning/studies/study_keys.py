@@ -47,6 +47,7 @@ class Tuning:
 
 def natural_goal(metric: str) -> str | None:
     """Whether more (`max`) or less (`min`) is better, for the built-in metrics that say."""
+    metric = metric.removeprefix("server_").removeprefix("held_out_").removesuffix("_worst_tenth")
     if metric in ("accuracy", "accuracy_worst", "accuracy_best"):
         return "max"
     errors = ("mse", "mse_max", "mse_measured", "gradient_mse")

@@ -45,7 +45,8 @@ def audit(options: Options) -> list[tuple[str, str]] | None:
         if all(type(stage).__module__.startswith("airfl_lightning.") for stage in stages):
             return None
         # Powers for each node and channel files fit only the run's own nodes and rounds.
-        nodes = assemble(options).data.num_nodes
+        experiment = assemble(options)
+        nodes = getattr(experiment.aircomp, "seats", experiment.data.num_nodes)  # Or a cohort's.
         rounds = max(2, min(_AUDITED_ROUNDS, options["rounds"]))
         findings = aggregation.audit(
             lambda: build_aggregator(options)[0], num_nodes=nodes, rounds=rounds

@@ -156,7 +156,7 @@ class Trial:
 
 def over_rounds(column: str, trains: bool) -> str:
     """What stands for a trial: the `median` of what each round's fading sets, else the `last`."""
-    fades = re.fullmatch(r"(gradient_)?mse(_.+)?|.+_snr_db", column)
+    fades = re.fullmatch(r"(gradient_|model_)?mse(_.+)?|.+_snr_db", column)
     return "median" if column != "round" and (fades or not trains) else "last"
 
 

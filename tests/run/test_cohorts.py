@@ -11,7 +11,7 @@ from pytorch_lightning import Callback
 from torch import nn
 from torch.nn.utils import parameters_to_vector, vector_to_parameters
 
-from airfl_lightning.aggregation import Codec, Sampler, Server
+from airfl_lightning.aggregation import Broadcast, Codec, Sampler, Server
 from airfl_lightning.core.errors import InputError, SimulationError
 from airfl_lightning.data import DirichletPartition, FederatedData
 from airfl_lightning.run import load_replica, train, validate
@@ -355,9 +355,27 @@ class Counting(Sampler):
         return [0]
 
 
+class OnClass(Sampler):
+    calls = 0
+
+    def choose(self, population):
+        OnClass.calls += 1
+        return [OnClass.calls % NODES]
+
+
+class Fading(Broadcast):
+    uses, calls = (), 0
+
+    def send(self, vector, context):
+        Fading.calls += 1
+        return vector / Fading.calls
+
+
 @pytest.mark.parametrize(
     ("options", "message"),
     [
+        ({"sampler": OnClass}, "the sampler keeps on a class"),
+        ({"downlink": Fading}, "the scheme keeps on a class"),
         ({"design": ByRow}, "keeps state.'debt'. with a row for each"),
         ({"codec": InAttribute}, "attribute 'memory', which cannot follow"),
         ({"sampler": Counting}, "changes its attribute 'calls'"),

@@ -60,6 +60,8 @@ def _lines(metrics: pd.DataFrame, metric: str, x: str) -> pd.DataFrame | None:
             column in metrics and (metrics[column] > _NEGLIGIBLE_SHARE * metrics[metric]).any()
         ):
             continue
+        if metric != "mse" and "cohort" in metrics:
+            line = "Server's model"
         table = pd.DataFrame({"line": line, x: metrics[x], metric: metrics[column]})
         if {f"{column}_worst", f"{column}_best"} <= set(metrics):
             table = table.assign(low=metrics[f"{column}_worst"], high=metrics[f"{column}_best"])
