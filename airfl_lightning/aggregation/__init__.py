@@ -14,6 +14,7 @@ from airfl_lightning.aggregation.presets.compressed import Compressed
 from airfl_lightning.aggregation.presets.digital import Digital
 from airfl_lightning.aggregation.presets.error_free import ErrorFree
 from airfl_lightning.aggregation.presets.error_memory import ErrorMemory
+from airfl_lightning.aggregation.presets.low_rank import LowRank, PowerSGD
 from airfl_lightning.aggregation.presets.private import Private
 from airfl_lightning.aggregation.presets.tracking import Tracking
 from airfl_lightning.aggregation.presets.votes import EnergyVote, OneBit
@@ -55,9 +56,11 @@ __all__ = [
     "IdealDownlink",
     "LinkContext",
     "LocalGradients",
+    "LowRank",
     "MultipleAccess",
     "OneBit",
     "Population",
+    "PowerSGD",
     "Private",
     "RadioAggregator",
     "Sampler",

@@ -1,5 +1,6 @@
 """How a round calls a stage: with its own context and seeds, and with checks on its answer."""
 
+import math
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
@@ -11,6 +12,7 @@ from torch import Tensor
 from airfl_lightning.aggregation.answers import answer, check_finite, checked
 from airfl_lightning.aggregation.gradients import LocalGradients
 from airfl_lightning.aggregation.stages import Carrier, Chain, Codec
+from airfl_lightning.core.state import is_array, leaves
 from airfl_lightning.wireless.context import Context
 from airfl_lightning.wireless.memory import Key
 from airfl_lightning.wireless.oracle import Oracle
@@ -48,6 +50,8 @@ class Calls:
         layout = root.layout if size == root.size else (("values", (size,)),)
         extra = partial(self._extra_exchange, exchange)
         context = root.open(Key(role), codec, size=size, layout=layout, _exchange=extra)
+        if codec.needs_equal_copies and root.population and root.has_air:
+            root.air.broadcast(_bits(context.state))  # A cohort has missed what the state follows.
         sent = self._call(codec.encode, values, context, None if _decodes(codec) else size)
         context._exchange = None
         return sent
@@ -171,6 +175,7 @@ class Calls:
             relayed=scheme.downlink.relays,
             coded=is_coded and not self._is_second,
             bound=scheme.codecs[-1].bound if is_encoded else None,
+            unit_power=is_encoded and scheme.codecs[-1].unit_power,
             _oracle=Oracle(root._oracle.bands, truth),
         )
         if root.has_air:
@@ -202,6 +207,12 @@ class Calls:
 
 def _decodes(codec: Codec) -> bool:
     return type(codec).decode is not Codec.decode
+
+
+def _bits(state: dict[str, Any]) -> int:
+    """Its arrays and real numbers in single precision. Whole numbers count as known."""
+    sizes = (math.prod(x.shape) if is_array(x) else isinstance(x, float) for x in leaves(state))
+    return 32 * sum(sizes)
 
 
 def _refuse_silence(values: Tensor, has_sent: bool, context: Context) -> None:

@@ -2,6 +2,7 @@
 
 import copy
 import io
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -16,6 +17,7 @@ from airfl_lightning.core.errors import AirflError, InputError, check_count
 from airfl_lightning.core.sharding import NodeShard
 from airfl_lightning.core.turns import run_ranks
 from airfl_lightning.wireless import Design, Radio
+from airfl_lightning.wireless.context import Layout
 from airfl_lightning.wireless.limits import POWER_TOLERANCE
 
 
@@ -28,7 +30,7 @@ def check_contract(
 ) -> None:
     """Raise `ContractError` unless it repeats, resumes, shards and keeps to the power limits.
 
-    A lone stage or design runs among analog links, with unequal powers and dropout. Ranks take
+    A lone stage or design runs on noisy links, with unequal powers and dropout. Ranks take
     turns within this process, so the test needs well under a second.
 
     Args:
@@ -71,6 +73,7 @@ class Trial:
         entries = rng.normal(size=(rounds, nodes, size)) + rng.normal(size=size)
         entries = entries * rng.uniform(0.3, 1, (nodes, 1)) + rng.normal(0, 0.3, (nodes, 1))
         self.gradients = torch.tensor(scale * entries)
+        self.layout = _layout(size)
         self.weights = 1.0 + np.arange(nodes)
         self.radio = Radio(2, 20.0, np.linspace(7, 13, nodes).tolist(), dropout=0.2)
 
@@ -86,9 +89,10 @@ class Trial:
             return thing
         if isinstance(thing, Design):
             return Scheme(design=thing, radio=self.radio)
+        alike = isinstance(thing, Codec) and thing.needs_equal_copies
         roles = {"codecs": Codec, "uplink": MultipleAccess, "server": Server, "downlink": Broadcast}
         for role in (role for role, kind in roles.items() if isinstance(thing, kind)):
-            stages: dict[str, Any] = {"downlink": "analog", role: thing}
+            stages: dict[str, Any] = {"downlink": "digital" if alike else "analog", role: thing}
             return Scheme(**stages, radio=self.radio)
         raise InputError(f"The subject must be a stage, design or aggregator, not {thing!r}.")
 
@@ -97,7 +101,14 @@ class Trial:
     ) -> list[Aggregate]:
         rows = shard.rows if shard else slice(None)
         return [
-            aggregator(self.gradients[r - 1, rows], r, self.weights, shard=shard, lr=0.1 / r)
+            aggregator(
+                self.gradients[r - 1, rows],
+                r,
+                self.weights,
+                shard=shard,
+                lr=0.1 / r,
+                layout=self.layout,
+            )
             for r in rounds
         ]
 
@@ -157,6 +168,14 @@ class Trial:
                     f"{self.name} breaks the contract ({name}): {differing[0]} changed in round "
                     f"{round}. {_ADVICE[name.split()[0]]}"
                 )
+
+
+def _layout(size: int) -> Layout:
+    """A matrix and a vector, so that a stage which works layer by layer has both to work on."""
+    rows = math.isqrt(size // 2)
+    columns = (size - 1) // max(rows, 1)
+    parts = ("weight", (rows, columns)), ("bias", (size - rows * columns,))
+    return parts if rows else parts[1:]
 
 
 _ADVICE = {

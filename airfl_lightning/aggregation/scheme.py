@@ -295,6 +295,17 @@ class Scheme(RadioAggregator):
                     f"The nodes decode `codec` {codec}, so the server never has the gradient "
                     f"that {other} needs."
                 )
+        for codec in (type(codec).__name__ for codec in self.codecs if codec.needs_equal_copies):
+            if downlink.drifts or downlink.accumulates:
+                raise InputError(
+                    f"`codec` {codec} needs all nodes to hear the same, which they do not under "
+                    f"`downlink` {type(downlink).__name__}. Choose `downlink` digital or ideal."
+                )
+            if self.uplink.accumulates:
+                raise InputError(
+                    f"`codec` {codec} changes what an entry means from round to round, so "
+                    f"`uplink` {type(self.uplink).__name__} cannot keep a memory of its entries."
+                )
 
 
 def _stage(role: str, given: Any, base: type, built_in: Mapping[str, type]) -> Any:

@@ -69,8 +69,12 @@ class Codec(Stage, ABC):
 
     #: Whether the downlink carries the encoded sum, which each node then decodes for itself.
     decoded_by_nodes: ClassVar[bool] = False
+    #: Whether its `state` follows what the nodes hear, which must then be the same for all.
+    needs_equal_copies: ClassVar[bool] = False
     #: A magnitude that no encoded entry passes, if there is one. The uplink need then not ask.
     bound: float | None = None
+    #: Whether no encoded row has a mean square above 1. The analog uplink then needs no reports.
+    unit_power: ClassVar[bool] = False
 
     @abstractmethod
     def encode(self, values: Tensor, context: Context) -> Tensor:

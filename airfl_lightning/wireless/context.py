@@ -71,6 +71,7 @@ class Context:
         coded: Whether a codec or server made a link's vector, so that its zeros and repeated
             magnitudes are by design and a digital link may count on them.
         bound: For an uplink, a magnitude that all know no entry to pass, if its codec gives one.
+        unit_power: For an uplink, whether all know that no row has a mean square above 1.
     """
 
     round: int = 1
@@ -89,6 +90,7 @@ class Context:
     coded: bool = False
     bound: float | None = None
     population: int = 0
+    unit_power: bool = False
 
     # The rest is for the code that runs stages.
     total_weight: float = 1.0

@@ -20,6 +20,8 @@ variants:
   randk: {codec: randk}
   projection: {codec: projection}
   Compressed: {aggregator: Compressed}
+  LowRank: {aggregator: LowRank}
+  PowerSGD: {aggregator: PowerSGD}
   sign: {codec: sign, tune: {model.lr: &sign_rates [0.0003, 0.001, 0.003, 0.01]}}
   OneBit: {aggregator: OneBit, tune: {model.lr: *sign_rates, aggregator.threshold: [null, 0.1, 0.5]}}
   EnergyVote:

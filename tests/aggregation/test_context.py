@@ -152,7 +152,8 @@ def test_an_empty_subclass_gives_its_parents_numbers(role, name):
     def numbers(kind):
         private = getattr(kind, "is_private", False)
         radio = Radio(2, num_subcarriers=1 if private else 2, csi_error=0.1, dropout=0.2)
-        stages = {"downlink": "analog", role: kind(clip_norm=1) if private else kind()}
+        downlink = "digital" if getattr(kind, "needs_equal_copies", False) else "analog"
+        stages = {"downlink": downlink, role: kind(clip_norm=1) if private else kind()}
         scheme = Scheme(**stages, radio=radio, channel=Rician() if private else Multipath())
         results = [scheme(gradients(round), round) for round in (1, 2)]
         return [(result.estimates.tolist(), result.metrics) for result in results]

@@ -30,7 +30,7 @@ def test_every_built_in_scheme_takes_part():
         options.get(part) for options in variants for part in ("aggregator", "design", "codec")
     }
     defaults = {"AirComp", "UniformForcing"}
-    within_others = {"CarryOver", "MatchedSum", "amp", "ballot"}
+    within_others = {"CarryOver", "MatchedSum", "amp", "ballot", "level", "lowrank", "powersgd"}
     assert {*AGGREGATORS, *DESIGNS, *CODECS} - chosen == defaults | within_others
 
 

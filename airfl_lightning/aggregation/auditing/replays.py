@@ -1,6 +1,5 @@
 """The audit: which replays are run, and what their differences mean."""
 
-import math
 from collections.abc import Iterator
 from typing import Any
 
@@ -17,7 +16,6 @@ from airfl_lightning.aggregation.scheme import Scheme
 from airfl_lightning.core.arrays import Real
 from airfl_lightning.core.errors import check_count
 from airfl_lightning.core.variables import Snapshot
-from airfl_lightning.wireless.context import Layout
 
 _EVERYONE = Held(server=True, nodes=slice(None))
 _MOST_NODES_HELD = 5
@@ -160,7 +158,7 @@ class _Replays:
         weights = self._trial.weights if weights is None else weights
         try:
             for round, values in enumerate(gradients, start=1):
-                scheme(values, round, weights, lr=0.1 / round, layout=_layout(values.shape[1]))
+                scheme(values, round, weights, lr=0.1 / round, layout=self._trial.layout)
         except Exception as error:  # A user's stage can fail in any way.
             self._failures.append(failure(tape.stage, error))
         finally:
@@ -177,11 +175,3 @@ def _other_gradients(gradients: Tensor) -> Tensor:
     rng = np.random.default_rng(1)
     factors = torch.tensor(np.exp(rng.normal(size=(*gradients.shape[:2], 1))))
     return -factors * gradients[..., rng.permutation(gradients.shape[2])]
-
-
-def _layout(size: int) -> Layout:
-    """A matrix and a vector, so that a stage which works layer by layer has both to work on."""
-    rows = math.isqrt(size // 2)
-    columns = (size - 1) // max(rows, 1)
-    parts = ("weight", (rows, columns)), ("bias", (size - rows * columns,))
-    return parts if rows else parts[1:]

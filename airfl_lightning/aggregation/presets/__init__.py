@@ -11,6 +11,7 @@ from airfl_lightning.aggregation.presets.compressed import Compressed
 from airfl_lightning.aggregation.presets.digital import Digital
 from airfl_lightning.aggregation.presets.error_free import ErrorFree
 from airfl_lightning.aggregation.presets.error_memory import ErrorMemory
+from airfl_lightning.aggregation.presets.low_rank import LowRank, PowerSGD
 from airfl_lightning.aggregation.presets.private import Private
 from airfl_lightning.aggregation.presets.tracking import Tracking
 from airfl_lightning.aggregation.presets.votes import EnergyVote, OneBit
@@ -23,6 +24,8 @@ AGGREGATORS: dict[str, type[Aggregator]] = {
     "Tracking": Tracking,
     "ErrorMemory": ErrorMemory,
     "Compressed": Compressed,
+    "LowRank": LowRank,
+    "PowerSGD": PowerSGD,
     "OneBit": OneBit,
     "EnergyVote": EnergyVote,
     "Blind": Blind,

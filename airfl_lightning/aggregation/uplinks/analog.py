@@ -4,6 +4,7 @@ from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
 
+import numpy as np
 from torch import Tensor
 
 from airfl_lightning.aggregation.stages import MultipleAccess
@@ -47,7 +48,10 @@ class AnalogUplink(MultipleAccess):
 
     def send(self, values: Tensor, context: Context) -> Reception | Transfer:
         air, shard = context.air, context.shard
-        means, deviations = standardise_(values, air.report, shard.rows)
+        if context.unit_power:
+            means, deviations = np.zeros(shard.num_nodes), np.ones(shard.num_nodes)
+        else:
+            means, deviations = standardise_(values, air.report, shard.rows)
         spread = air.spread(values)
         airs = air.bands(spread)
         symbols = [

@@ -7,6 +7,7 @@ from torch import Tensor
 from airfl_lightning.aggregation.uplinks.sums import SumUplink, shares
 from airfl_lightning.core.errors import InputError, check_count
 from airfl_lightning.wireless.context import Context
+from airfl_lightning.wireless.transfer import Transfer
 
 _CENTROID_BITS = 8
 _LLOYD_STEPS = 5
@@ -43,7 +44,7 @@ class CodebookUplink(SumUplink):
         super().__init__()
         self.block, self.centroids, self.length, self.memory = block, centroids, length, memory
 
-    def send(self, values: Tensor, context: Context) -> Tensor:
+    def send(self, values: Tensor, context: Context) -> Transfer:
         share, size = shares(context), values.shape[1]
         senders = np.flatnonzero(share)
         own = values.new_tensor(share[context.shard.rows, None])
@@ -60,7 +61,7 @@ class CodebookUplink(SumUplink):
 
         sequences = values.new_tensor(draw_sequences(self.centroids, self.length, context.rng))
         heard = self.add(sequences[chosen].flatten(1), context).view(-1, self.length)
-        return (count(heard, sequences, len(senders)) @ centroids).flatten()[:size]
+        return Transfer((count(heard, sequences, len(senders)) @ centroids).flatten()[:size])
 
     def _share_centroids(self, blocks: Tensor, senders: np.ndarray, context: Context) -> Tensor:
         air, shard = context.air, context.shard

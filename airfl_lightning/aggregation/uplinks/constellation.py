@@ -8,6 +8,7 @@ from airfl_lightning.aggregation.uplinks.sums import SumUplink, shares
 from airfl_lightning.core.errors import check_count, check_number
 from airfl_lightning.core.randomness import Stream
 from airfl_lightning.wireless.context import Context
+from airfl_lightning.wireless.transfer import Transfer
 
 
 class ConstellationUplink(SumUplink):
@@ -28,7 +29,7 @@ class ConstellationUplink(SumUplink):
         super().__init__()
         self.levels = levels
 
-    def send(self, values: Tensor, context: Context) -> Tensor:
+    def send(self, values: Tensor, context: Context) -> Transfer:
         shard, share, top = context.shard, shares(context), self.levels - 1
         values *= values.new_tensor(share[shard.rows, None])
         spacing = 2 * agree_on_peak(values, context) / top
@@ -39,4 +40,4 @@ class ConstellationUplink(SumUplink):
 
         highest = top * int((share > 0).sum())
         total = torch.round(self.add(points, context)).clamp_(0, highest)
-        return (total - highest / 2) * spacing
+        return Transfer((total - highest / 2) * spacing)

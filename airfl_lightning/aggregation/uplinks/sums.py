@@ -29,6 +29,7 @@ class SumUplink(AnalogUplink):
         share = shares(context)[context.shard.rows, None]
         symbols *= symbols.new_tensor(np.divide(1, share, out=0 * share, where=share > 0))
         context.attach(context.air.for_link(None))  # This sum is not meant to be the gradient.
+        context.unit_power = False  # That was true of the entries, not of their symbols.
         heard = super().send(symbols, context)
         assert isinstance(heard, Transfer)
         return heard.values
