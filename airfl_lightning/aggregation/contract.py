@@ -1,6 +1,7 @@
 """The test that every built-in stage passes, for users to run on theirs."""
 
 import copy
+import inspect
 import io
 import math
 from collections.abc import Callable
@@ -79,6 +80,9 @@ class Trial:
 
     def make(self) -> Aggregator:
         kinds = (Aggregator, Design, Codec, MultipleAccess, Server, Broadcast)
+        if inspect.isabstract(self.subject):
+            missing = ", ".join(sorted(self.subject.__abstractmethods__))
+            raise InputError(f"{self.name} must implement {missing}.")
         is_object = isinstance(self.subject, kinds)
         thing = (
             copy.deepcopy(self.subject)

@@ -38,7 +38,7 @@ def _joined(stores: dict[str, Any], role: str, packed: bool, axis: int) -> dict[
     """Vectors are interleaved, and Tracking's other figures are stacked along `axis`."""
     keys = [key for key in stores if Key.parse(key).role == role and stores[key]]
     bands = [stores.pop(key) for key in sorted(keys, key=lambda key: Key.parse(key).band or 0)]
-    joined = {}
+    joined: dict[str, Any] = {}
     for name in bands[0] if bands else ():
         parts = [band[name] for band in bands]
         if name in ("pace", "covariance"):

@@ -1,10 +1,12 @@
 """Unbiased rounding for digital links, and the bits that a rounded vector takes."""
 
 import math
+from collections.abc import Callable
 
 import torch
 from torch import Tensor
 
+from airfl_lightning.core.arrays import Real
 from airfl_lightning.core.errors import check_count, check_number
 from airfl_lightning.core.tensors import column_chunks
 from airfl_lightning.wireless.noise import NoiseRows
@@ -16,12 +18,12 @@ def check_bits(bits: int) -> None:
     check_number("bits", bits, at_most=16)
 
 
-def quantise_(rows: Tensor, bits: int, dither: NoiseRows, total_rows: int) -> Tensor:
-    """Round each row in place, at random and without bias, to 2^bits levels across its range.
+def quantise_(rows: Tensor, ends: Tensor, bits: int, dither: NoiseRows, total_rows: int) -> Tensor:
+    """Round each row in place, at random and without bias, to 2^bits levels between its `ends`.
 
     Returns each row's expected squared error per entry.
     """
-    low, high = rows.amin(dim=1, keepdim=True), rows.amax(dim=1, keepdim=True)
+    low, high = ends[:, :1], ends[:, 1:]
     top = 2**bits - 1
     step = (high - low) / top
     variance = torch.zeros(len(rows), dtype=torch.float64, device=rows.device)
@@ -35,16 +37,22 @@ def quantise_(rows: Tensor, bits: int, dither: NoiseRows, total_rows: int) -> Te
 
 
 def digitise_(
-    rows: Tensor, bits: int, dither: NoiseRows, total_rows: int, coded: bool
+    rows: Tensor,
+    bits: int,
+    dither: NoiseRows,
+    total_rows: int,
+    coded: bool,
+    tell: Callable[[Tensor], Real],
 ) -> tuple[Tensor, Tensor]:
     """Round each row in place for a digital link. Returns `quantise_`'s errors, and its bits.
 
-    A `coded` row goes as its k entries that are not zero and their positions, if that is no
-    longer. They then take one bit each if they have one magnitude, and the zeros stay exact.
+    `tell` sends each row's least and greatest entry as side information. A `coded` row goes as its
+    k entries that are not zero and their positions, if that is no longer. They then take one bit
+    each if they have one magnitude, and the zeros stay exact.
     """
     size = rows.shape[1]
     sizes = rows.new_full((len(rows),), bits * size, dtype=torch.float64)
-    exact = []
+    of_signs, sparse = {}, {}
     for index, row in enumerate(rows if coded else ()):
         zeros = row == 0
         entries = row[~zeros]
@@ -52,13 +60,18 @@ def digitise_(
         length = len(entries) * (1 if signs else bits) + position_bits(size, len(entries))
         if length <= bits * size:
             sizes[index] = length
-            mask, values = (torch.ones_like(zeros), row.clone()) if signs else (zeros, 0)
-            exact.append((row, mask, values))
-            # The lowest level is rounded without error, and does not widen the range.
-            row.masked_fill_(mask, 0 if signs else entries.min())
-    variances = quantise_(rows, bits, dither, total_rows)
-    for row, mask, values in exact:
-        row[mask] = values
+            if signs:
+                of_signs[index] = row.sign()
+            else:
+                sparse[index] = zeros
+                # The lowest level is rounded without error, and does not widen the range.
+                row.masked_fill_(zeros, entries.min())
+    ends = rows.new_tensor(tell(torch.stack([rows.amin(dim=1), rows.amax(dim=1)], dim=1)))
+    variances = quantise_(rows, ends, bits, dither, total_rows)
+    for index, signed in of_signs.items():
+        rows[index], variances[index] = signed * ends[index].abs().max(), 0
+    for index, zeros in sparse.items():
+        rows[index].masked_fill_(zeros, 0)
     return variances, sizes
 
 

@@ -120,6 +120,8 @@ def digest(value: Any, ignored: Any = lambda _: False) -> str:
         item = waiting.pop()
         if ignored(item):
             item = None
+        elif type(item) is dict and any(map(ignored, item.values())):  # It may appear later.
+            item = {key: part for key, part in item.items() if not ignored(part)}
         if type(item) in (*_PLAIN, complex, bytes):
             checksum.update(repr(item).encode(errors="replace"))
         elif id(item) not in seen:

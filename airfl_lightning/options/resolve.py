@@ -82,9 +82,9 @@ def resolve(*layers: Mapping[str, Any], prefixes: Collection[str] = PREFIXES) ->
         if layer_of.get(name, 0) < layer_of.get(needed, 0) or is_excused(name, options[name]):
             options[name] = None
     for prefix in ("sampler", "compute"):  # A run without them has none of their options.
-        mine = [name for name in options if owner(name) == prefix]
-        if all(options[name] == _default(prefix, name, given) for name in mine):
-            options = {name: value for name, value in options.items() if name not in mine}
+        names = [name for name in options if owner(name) == prefix]
+        if all(options[name] == _default(prefix, name, given) for name in names):
+            options = {name: value for name, value in options.items() if name not in names}
     # Like a stage, a budget is among a run's options only if it is given.
     return {n: value for n, value in options.items() if value is not None or n not in BUDGETS}
 

@@ -79,6 +79,7 @@ def _options_by_scheme(tables: StudyTables) -> dict[str, Options]:
         tuned = {option: rows.at[point.scheme, option] for option in study.tune_of(point.variant)}
         given: Options = reduce(or_, point.layers) | tuned
         found[point.scheme] = {name: v for name, v in given.items() if not _is_unset(v)}
+        found[point.scheme]["tuned"] = tuple(tuned)
     return found
 
 
@@ -92,10 +93,13 @@ def _budgets(options: Options) -> str:
 
 
 def _pilots(options: Options) -> str:
+    speed = options.get("radio.speed_kmh")
+    ageing = f", ageing at {float(speed):g} km/h" if speed else ""
     if not (count := options.get("radio.pilots")):
-        return "free"
+        return "free" + ageing
     estimator = choice_label("design", options.get("radio.estimator", "lmmse"))
-    return f"paid, {int(count)} for each node, with {estimator} estimates"
+    number = "a tuned number" if "radio.pilots" in options["tuned"] else int(count)
+    return f"paid, {number} for each node, with {estimator} estimates{ageing}"
 
 
 def _control(options: Options) -> str:

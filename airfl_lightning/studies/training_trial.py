@@ -39,10 +39,13 @@ def audit(options: Options) -> list[tuple[str, str]] | None:
     """The kind and sentence of each finding, or None if all stages are built in."""
     with fresh_process_state(options["seed"]):
         aggregator, _ = build_aggregator(options)
-        stages = [
-            m for role, m in aggregator.members().items() if role not in ("channel", "solver")
-        ]
-        if all(type(stage).__module__.startswith("airfl_lightning.") for stage in stages):
+        own = {
+            role: member
+            for role, member in aggregator.members().items()
+            if role not in ("channel", "solver")
+            if not type(member).__module__.startswith("airfl_lightning.")
+        }
+        if not own:
             return None
         # Powers for each node and channel files fit only the run's own nodes and rounds.
         experiment = assemble(options)
@@ -51,7 +54,11 @@ def audit(options: Options) -> list[tuple[str, str]] | None:
         findings = aggregation.audit(
             lambda: build_aggregator(options)[0], num_nodes=nodes, rounds=rounds
         )
-    return [(finding.kind, str(finding)) for finding in findings]
+    return [(finding.kind, str(finding)) for finding in findings] + [
+        ("ideal", f"`{role}` {type(own[role]).__name__} is declared ideal, and meets no channel.")
+        for role in ("uplink", "downlink")
+        if role in own and "radio" not in own[role].uses
+    ]
 
 
 def run(options: Options, folder: Path) -> bool:

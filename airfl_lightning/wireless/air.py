@@ -16,7 +16,7 @@ from airfl_lightning.core.sharding import NodeShard
 from airfl_lightning.core.tensors import column_chunks, complex_like, row_energy, to_numpy
 from airfl_lightning.wireless.beamforming import Solver
 from airfl_lightning.wireless.beams import received_power
-from airfl_lightning.wireless.control import rounded
+from airfl_lightning.wireless.control import bits_of, rounded
 from airfl_lightning.wireless.ledger import Ledger, Purpose
 from airfl_lightning.wireless.link import Conditions
 from airfl_lightning.wireless.noise import NoiseRows
@@ -106,18 +106,17 @@ class Air:
             raise AirError(
                 "gives air.report something other than a tensor with a row for each node"
             )
-        told = to_numpy(self.shard.gather(numbers))
+        told = _as_array(self.shard.gather(numbers))
         if self.control_bits:
-            self._upload(np.asarray(told[0].size * self.control_bits), "control")
+            self._upload(np.asarray(bits_of(told, self.control_bits) / len(told)), "control")
         arrived: Real = rounded(told, self.control_bits, round_up)
         return arrived
 
     def announce(self, numbers: Any, round_up: bool = False) -> Any:
         """Side information from the server, which all nodes get. A tensor arrives as an array."""
-        told = to_numpy(numbers) if isinstance(numbers, Tensor) else numbers
+        told = _as_array(numbers) if isinstance(numbers, Tensor) else numbers
         if self.control_bits:
-            count = np.size(told) * (2 if np.iscomplexobj(told) else 1)
-            self._broadcast(count * self.control_bits, "control")
+            self._broadcast(bits_of(told, self.control_bits), "control")
         return rounded(told, self.control_bits, round_up)
 
     def charge_pilots(self, symbols: int) -> None:
@@ -128,7 +127,7 @@ class Air:
             # Over reciprocal channels, the nodes learn their uplinks from the server's pilots.
             mirrored = "uplink" in used and link.reciprocal
             if "uplink" in used and not mirrored:
-                energy = symbols * senders @ budget.node_power
+                energy = symbols * budget.node_power[senders].sum()
                 self.ledger.charge("uplink", "pilots", symbols * senders.sum(), energy)
             if "downlink" in used or mirrored:
                 uses = symbols * antennas
@@ -248,6 +247,11 @@ class Air:
 
 def _rows(payload: Any) -> tuple[int, ...]:
     return tuple(payload.shape[:1]) if isinstance(payload, Tensor) else ()
+
+
+def _as_array(numbers: Tensor) -> Any:
+    """Integers and complex numbers stay so."""
+    return to_numpy(numbers) if numbers.is_floating_point() else numbers.numpy(force=True).copy()
 
 
 def _check_signals(method: str, signals: Any, rows: int, sender: str) -> None:

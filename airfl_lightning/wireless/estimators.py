@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
+from typing import ClassVar
 
 from airfl_lightning.core.arrays import Complex, Real
 
@@ -37,6 +38,9 @@ class Estimator(ABC):
         [(2+0j), 0.5]
     """
 
+    #: Whether its error lowers an estimate's mean power, as under LMMSE. Otherwise it adds to it.
+    shrinks: ClassVar[bool] = False
+
     @abstractmethod
     def estimate(self, pilots: Pilots) -> tuple[Complex, Real]:
         """Estimates `[subcarriers, K, N]`, and their error's variance `[subcarriers, K, 1]`.
@@ -47,6 +51,8 @@ class Estimator(ABC):
 
 class LMMSE(Estimator):
     """The linear estimate of least squared error, for a receiver that knows the path gains."""
+
+    shrinks = True
 
     def estimate(self, pilots: Pilots) -> tuple[Complex, Real]:
         gain, correlation = pilots.path_gain, pilots.correlation

@@ -123,7 +123,9 @@ class Ledger:
         power, figures = self.node_power, self.spent()
         uploaded = any(charge[:2] == ("uplink", "data") for charge in self._charges)
         if self._lengths or uploaded:
-            figures["senders"] = np.count_nonzero(self._link.available if uploaded else power)
+            figures["senders"] = float(
+                np.count_nonzero(self._link.available if uploaded else power)
+            )
         if self._lengths:
             figures |= {"node_power_mean_w": power.mean(), "node_power_max_w": power.max()}
         if self._server_symbols:

@@ -55,7 +55,7 @@ def mean_power_fault(
     ratios = np.append(ratios, ratios.mean())
     nodes = population or len(power)
     columns = np.append(ids if population and ids is not None else np.arange(nodes), nodes)
-    if np.shape(record.get("ratios")) != (nodes + 1,):
+    if np.shape(record.get("ratios", 0)) != (nodes + 1,):
         zeros = np.zeros(nodes + 1)
         record.update(rounds=0, ratios=zeros, wealth=_STAKES * zeros)
     record["rounds"] = record["rounds"] + np.bincount(columns)

@@ -47,6 +47,7 @@ class Link:
     csi_error: float = 0.0
     rayleigh: bool = False
     reciprocal: bool = False
+    _shrunk: bool = False
     _summed: Callable[[Real], Complex] | None = None
     used: dict[str, float] = field(default_factory=dict)
 
@@ -62,12 +63,17 @@ class Link:
         self.used["downlink"] = 1
         return self._downlink
 
+    @property
+    def uplink_estimate_gain(self) -> Real:
+        """The mean of |estimate|^2 on one antenna, by which to tell a fade."""
+        return self.uplink_path_gain + (-1 if self._shrunk else 1) * self.uplink_variance
+
     def summed_estimate(self, amplitudes: Real) -> Complex:
         """An estimate `[N]` of sum_k amplitude_k h_k, from one pilot that all send at once."""
         if self._summed is None or not amplitudes.any():
             return amplitudes @ self._uplink
         scale = 1 / np.max(np.abs(amplitudes) / np.sqrt(self.budget.node_power))
-        self.used[f"sum {amplitudes.tobytes().hex()}"] = scale**2 * amplitudes @ amplitudes
+        self.used[f"sum {amplitudes.tobytes().hex()}"] = float(scale**2 * amplitudes @ amplitudes)
         estimate: Complex = self._summed(scale * amplitudes) / scale
         return estimate
 
@@ -105,7 +111,7 @@ class BroadbandLink(Link):
     _bands: tuple[Link, ...]
 
     def __init__(self, bands: Sequence[Link]) -> None:
-        same = ("available", "budget", "csi_error", "rayleigh", "reciprocal")
+        same = ("available", "budget", "csi_error", "rayleigh", "reciprocal", "_shrunk")
         shared = {name: getattr(bands[0], name) for name in same}
         for name in ("path_gain", "variance"):
             for figure in (f"uplink_{name}", f"downlink_{name}"):
@@ -186,9 +192,9 @@ def draw_conditions(
 
 def _as_stated(known: Estimated, sounding: Sounding, rayleigh: bool) -> Link:
     true, error = known.channels, sounding.csi_error
-    gains = true.uplink_path_gain, true.downlink_path_gain
+    up, down = true.uplink_path_gain, true.downlink_path_gain
     shared = sounding.available, sounding.budget, error, rayleigh, true.reciprocal
-    return Link(known.uplink, known.downlink, *gains, error * gains[0], error * gains[1], *shared)
+    return Link(known.uplink, known.downlink, up, down, error * up, error * down, *shared)
 
 
 def _from_pilots(pilots: PilotRound, drawn: Sequence[Channels], sounding: Sounding) -> list[Link]:
@@ -205,6 +211,7 @@ def _from_pilots(pilots: PilotRound, drawn: Sequence[Channels], sounding: Soundi
             *(up_variance[band], down_variance[band], sounding.available, sounding.budget),
             csi_error=float(np.mean(up_variance[band] / true.uplink_path_gain)),
             reciprocal=true.reciprocal,
+            _shrunk=pilots.shrinks,
             _summed=partial(on_band, band),
         )
         for band, true in zip(range(len(up)), cycle(drawn))

@@ -29,6 +29,7 @@ class PilotRound:
 
     def __init__(self, radio: Radio, sounding: Sounding, channels: Sequence[Channels]) -> None:
         self._radio, self._sounding, self._channels = radio, sounding, channels
+        self.shrinks = radio.make_estimator().shrinks
         self._reciprocal = channels[0].reciprocal
         self._earlier_uplink, self._uplink_gain = self._earlier(_UPLINK, "uplink")
 
@@ -75,10 +76,9 @@ class PilotRound:
             answer = estimator.estimate(pilots)
         try:
             estimate, variance = map(np.broadcast_to, answer, (shape, gain.shape))
-            sound = estimate.any(axis=2).all() and np.isfinite(estimate).all()
-            sound = (
-                sound and np.isrealobj(variance) and (np.isfinite(variance) & (variance >= 0)).all()
-            )
+            finite = np.isfinite(estimate).all() and np.isfinite(variance).all()
+            positive = np.isrealobj(variance) and (variance >= 0).all()
+            sound = bool(finite and positive and estimate.any(axis=2).all())
         except (TypeError, ValueError):
             sound = False
         if not sound:

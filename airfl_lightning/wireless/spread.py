@@ -59,7 +59,7 @@ class Spread:
         """The whole vector, with whatever all the subcarriers know of their errors."""
         if len(parts) == 1:
             return parts[0]
-        merge = (self.interleave, self._mean_error, self.mean, self.interleave)
+        merge: tuple[Any, ...] = (self.interleave, self._mean_error, self.mean, self.interleave)
         fields = zip(*(vars(part).values() for part in parts), strict=True)
         joined: list[Any] = [
             None if any(value is None for value in field) else how(field)

@@ -238,16 +238,17 @@ def test_a_shared_basis_needs_a_downlink_on_which_all_hear_the_same():
     }
 
 
-def first_example(page):
+def first_example(page, count=1):
     names, text = {"__name__": "mine"}, (ROOT / "docs" / page).read_text(encoding="utf-8")
-    exec(re.search(r"```python\n(.*?)```", text, flags=re.S)[1], names)
+    for example in re.findall(r"```python\n(.*?)```", text, flags=re.S)[:count]:
+        exec(example, names)
     return names
 
 
 def test_the_manuals_examples_are_honest():
     subjects = [
         first_example("first-scheme.md")["Threshold"],
-        first_example("stages.md")["Inversion"],
+        *map(first_example("stages.md", 2).get, ("CommonClip", "Inversion")),
     ]
     files = {"my_design": "BestHalf", "my_scheme": "Thresholded"}
     files["largest_gradients"] = "LargestGradients"
@@ -310,3 +311,18 @@ def test_a_payload_needs_a_row_for_each_node():
 
     with pytest.raises(SimulationError, match=r"Summed gives air\.upload a payload"):
         Scheme(uplink=Summed(), downlink="ideal")(torch.eye(2, 3), round=1)
+
+
+@pytest.mark.parametrize(("nodes", "unpaid"), [(5, 3), (12, 7)])
+def test_any_one_node_that_rides_free_is_found(nodes, unpaid):
+    class OneRidesFree(MultipleAccess):
+        per_band = False
+
+        def send(self, values, context):
+            context.air.upload(32 * values.shape[1] * (context.ids != unpaid))
+            return values.new_tensor(context.weights * context.link.available) @ values
+
+    subject = Scheme(uplink=OneRidesFree(), downlink="ideal")
+    (finding,) = audit(subject, num_nodes=nodes, rounds=2)
+    assert finding.kind == "bits"
+    assert f"for node {unpaid}," in finding.detail

@@ -10,6 +10,7 @@ from airfl_lightning.aggregation import (
     AGGREGATORS,
     AirComp,
     Blind,
+    Codec,
     Digital,
     EnergyVote,
     RadioAggregator,
@@ -219,3 +220,49 @@ class Plain(RadioAggregator):
 def test_what_cannot_be_obeyed_is_refused(make, message):
     with pytest.raises(InputError, match=message):
         make()
+
+
+def test_a_digital_link_sends_its_quantisers_ends_as_control():
+    def run(bits):
+        return Digital(Radio(1, control_bits=bits))(torch.full((3, 10), 3.3), 1)
+
+    free, paid = run(None), run(8)
+    # Two numbers of 8 bits beside ten entries of 4, at the same rates in both directions.
+    share = paid.metrics["overhead_channel_uses"] / free.metrics["channel_uses"]
+    assert share == pytest.approx(2 * 8 / (10 * 4))
+    assert free.estimates[0, 0] == pytest.approx(3.3)
+    assert paid.estimates[0, 0] != pytest.approx(3.3, rel=0.05)
+
+
+def test_whole_numbers_arrive_exactly_and_pay_for_their_size():
+    class Positions(Codec):
+        def __init__(self, largest):
+            self.largest = largest
+
+        def encode(self, values, context):
+            positions = torch.tensor([3, 101, self.largest])
+            assert context.air.announce(positions).tolist() == positions.tolist()
+            assert context.air.report(positions.expand(2, 3))[1].tolist() == positions.tolist()
+            return values
+
+    def overhead(largest):
+        scheme = Scheme(Positions(largest), radio=Radio(control_bits=8))
+        return scheme(torch.ones(2, 4), 1).metrics["overhead_channel_uses"]
+
+    eight, nine, fourteen = map(overhead, (127, 128, 7839))
+    assert (fourteen - eight) / (nine - eight) == pytest.approx(6)
+
+
+@pytest.mark.parametrize("estimator", ["lmmse", "ls"])
+def test_noisy_pilots_leave_a_threshold_its_share_of_senders(estimator):
+    radio = Radio(1, pilots=30, estimator=estimator)
+    scheme = Scheme(design=DESIGNS["BroadbandTruncation"](0.5), downlink="ideal", radio=radio)
+    senders = scheme(torch.randn(2000, 4), 1).metrics["senders"]
+    assert senders / 2000 == pytest.approx(np.exp(-0.5), abs=0.04)
+
+
+def test_a_shrunken_estimate_silences_no_more_nodes_than_a_true_channel():
+    design = DESIGNS["TruncatedInversion"](0.5)
+    scheme = Scheme(design=design, downlink="ideal", radio=Radio(1, pilots=30))
+    senders = scheme(torch.randn(2000, 4), 1).metrics["senders"]
+    assert senders / 2000 == pytest.approx(np.exp(-0.5), abs=0.04)

@@ -18,6 +18,7 @@ from airfl_lightning.aggregation import (
     MultipleAccess,
     Scheme,
     Server,
+    check_contract,
 )
 from airfl_lightning.core.errors import InputError, SimulationError
 from airfl_lightning.wireless import Radio, Rician, UniformForcing
@@ -308,6 +309,7 @@ def test_an_aggregator_may_wrap_a_scheme():
     for round in (1, 2):
         wanted = AirComp(seed=3)(gradients(), round).estimates
         assert torch.equal(wrapper(gradients(), round).estimates, wanted)
+    check_contract(Wrapping)
     wrapper.aggregate = wrapper.inner.aggregate
     with pytest.raises(InputError, match="cannot take another aggregator's round"):
         wrapper(gradients(), 3)

@@ -4,11 +4,12 @@ import pytest
 
 import airfl_lightning as airfl
 from airfl_lightning import aggregation
+from airfl_lightning.__main__ import main
 from airfl_lightning.studies.report import report
 
 pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("in_process")]
 STAGES = """
-from airfl_lightning.aggregation import Codec
+from airfl_lightning.aggregation import Codec, MultipleAccess
 
 class Pull(Codec):
     def __init__(self, share: float = 0.0):
@@ -21,6 +22,12 @@ class RealSizes(Codec):
     def encode(self, values, context):
         assert context.size != 2001, "no such network"
         return values
+
+class Ideal(MultipleAccess):
+    uses = ()
+
+    def send(self, values, context):
+        return values.mean(dim=0)
 """
 
 
@@ -55,3 +62,11 @@ def test_a_leak_in_any_candidate_marks_a_tuned_row(small, tmp_path):
     tuned = {"codec": f"{tmp_path}/mine.py:Pull", "tune": {"codec.share": [0, 0.5]}}
     result = airfl.sweep(variants={"tuned": tuned}, tuning={"seeds": 1}, **small)
     assert list(airfl.table(result)["marks"]) == ["free"]
+
+
+def test_a_users_ideal_link_is_marked_in_tables_and_named_beside_figures(small, tmp_path, capsys):
+    own = {"uplink": f"{tmp_path}/mine.py:Ideal", "downlink": "analog"}
+    result = airfl.sweep(variants={"own": own, "built in": own | {"uplink": "ideal"}}, **small)
+    assert list(airfl.table(result)["marks"]) == ["free", ""]
+    main(["plot", str(result.folder), "--x", "round"])
+    assert "own: uplink Ideal is declared ideal" in capsys.readouterr().out

@@ -28,7 +28,7 @@ def least_bits(numbers: Any) -> float:
     if not entries.any():
         return 0.0
     largest = np.abs(entries).max()
-    _, counts = np.unique(np.round(entries / (largest * _RESOLUTION)), return_counts=True)
+    _, counts = np.unique(np.round(entries / largest / _RESOLUTION), return_counts=True)
     if entries.dtype.kind in "iu" and counts.max() == 1 and entries.min() >= 0:
         return position_bits(int(largest) + 1, len(entries))
     repeats = sum(math.lgamma(count + 1) for count in counts[counts > 1])

@@ -1,7 +1,7 @@
 """The audit: which replays are run, and what their differences mean."""
 
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import torch
@@ -105,9 +105,12 @@ class _Replays:
         yield Held(server=True)
         # Over a downlink that is declared free, the nodes may know whatever the server does.
         free = "radio" not in self._scheme.downlink.uses
-        nodes = len(self._trial.weights)
-        for node in np.unique(np.linspace(0, nodes - 1, _MOST_NODES_HELD).astype(int)):
+        for node in self._watched():
             yield Held(server=free, nodes=slice(node, node + 1))
+
+    def _watched(self) -> list[int]:
+        last = len(self._trial.weights) - 1
+        return sorted({int(node) for node in np.linspace(0, last, _MOST_NODES_HELD)})
 
     def _with_others(self, held: Held) -> Tape:
         return self._run(Tape(self._recording, held), self._others_but(held.nodes or slice(0)))
@@ -124,27 +127,29 @@ class _Replays:
                 continue
             stage, receiver = link
             words = first_shortfall(calls, slice(None), [True] * len(calls))
-            if not words and receiver == "server":
-                words = self._shortfall_of_one_node(stage)
+            if receiver == "server":
+                cheapest = int(np.argmin(sum(call.bits for call in calls)))
+                for node in dict.fromkeys([cheapest, *self._watched()]):
+                    words = words or self._shortfall_of_one_node(stage, node)
             if words:
                 yield Finding(stage, "bits", words)
 
-    def _shortfall_of_one_node(self, stage: str) -> str | None:
+    def _shortfall_of_one_node(self, stage: str, node: int) -> str | None:
         """A sum hides how finely each node sent, so one node gets all the weight.
 
         A result that the other nodes' gradients then leave as it is came in that node's bits.
         """
-        first, weights = slice(1), np.full(len(self._trial.weights), _NEGLIGIBLE_WEIGHT)
-        weights[first] = 1
+        row, weights = slice(node, node + 1), np.full(len(self._trial.weights), _NEGLIGIBLE_WEIGHT)
+        weights[row] = 1
         calls, again = (
             self._run(Tape(), gradients, weights=weights).passed[stage, "server"]
-            for gradients in (self._trial.gradients, self._others_but(first))
+            for gradients in (self._trial.gradients, self._others_but(row))
         )
         if len(calls) != len(again):
             return None
         alone = [agree(one.vector, other.vector) for one, other in zip(calls, again, strict=True)]
-        words = first_shortfall(calls, first, alone)
-        return words and f"for one node, {words}"
+        words = first_shortfall(calls, row, alone)
+        return words and f"for node {node}, {words}"
 
     def _run(
         self,
@@ -153,12 +158,12 @@ class _Replays:
         weights: Real | None = None,
         other_channels: bool = False,
     ) -> Tape:
-        scheme = taped(self._trial.make(), tape, other_channels)
+        scheme = taped(cast(Scheme, self._trial.make()), tape, other_channels)
         tape.stage = label("aggregator", scheme)
-        weights = self._trial.weights if weights is None else weights
+        sizes = self._trial.weights if weights is None else weights
         try:
             for round, values in enumerate(gradients, start=1):
-                scheme(values, round, weights, lr=0.1 / round, layout=self._trial.layout)
+                scheme(values, round, sizes, lr=0.1 / round, layout=self._trial.layout)
         except Exception as error:  # A user's stage can fail in any way.
             self._failures.append(failure(tape.stage, error))
         finally:

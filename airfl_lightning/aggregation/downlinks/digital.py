@@ -1,10 +1,13 @@
 """The digital broadcast."""
 
+from functools import partial
+
 from torch import Tensor
 
 from airfl_lightning.aggregation.quantiser import check_bits, digitise_
 from airfl_lightning.aggregation.stages import Broadcast
 from airfl_lightning.core.randomness import Stream
+from airfl_lightning.core.tensors import to_numpy
 from airfl_lightning.wireless.context import Context
 from airfl_lightning.wireless.transceivers import ExpectedError
 from airfl_lightning.wireless.transfer import Transfer
@@ -29,6 +32,8 @@ class DigitalBroadcast(Broadcast):
     def send(self, vector: Tensor, context: Context) -> Transfer:
         has_news = context.link.available.any() or bool(vector.any())
         dither = context.air.noise(Stream.SERVER_QUANTISER, range(1), vector.device)
-        variance, size = map(float, digitise_(vector[None], self.bits, dither, 1, context.coded))
+        tell = partial(context.air.announce, round_up=True) if has_news else to_numpy
+        rounding = digitise_(vector[None], self.bits, dither, 1, context.coded, tell)
+        variance, size = map(float, rounding)
         heard = context.air.broadcast(size if has_news else 0, vector)
         return Transfer(heard, ExpectedError.common(len(context.weights), downlink=variance))

@@ -24,9 +24,10 @@ class OneBit(Scheme):
         self, radio: Radio | None = None, *, threshold: float | None = None, **settings: Any
     ) -> None:
         if threshold is not None:
+            truncation = BroadbandTruncation(threshold)
             if settings.get("design") is not None:
                 raise InputError("`threshold` chooses BroadbandTruncation, so give no `design`.")
-            settings["design"] = BroadbandTruncation(threshold)
+            settings["design"] = truncation
         super().__init__("sign", "analog", "vote", "one_bit", radio=radio, **settings)
 
 

@@ -34,7 +34,14 @@ class DigitalUplink(MultipleAccess):
         mix = values.new_tensor((arrived / (arrived.sum() or 1))[shard.rows])
         unrounded = shard.sum(mix @ values)
         dither = context.air.noise(Stream.NODE_QUANTISER, shard.nodes, values.device)
-        variances, sizes = digitise_(values, self.bits, dither, shard.num_nodes, context.coded)
+        variances, sizes = digitise_(
+            values,
+            self.bits,
+            dither,
+            shard.num_nodes,
+            context.coded,
+            lambda ends: context.air.report(ends, round_up=True)[shard.rows],
+        )
         received = context.air.upload(to_numpy(shard.gather(sizes)), values)
 
         def error(oracle: Oracle) -> ExpectedError:

@@ -35,7 +35,10 @@ class ErrorMemoryUplink(AnalogUplink):
             raise InputError(f"ErrorMemory needs its own design, not {type(design).__name__}.")
         spread = context.air.spread(values)
         bands = link.bands[: len(spread.sizes)]
-        strong = [design.is_strong(band.uplink_estimate, band.uplink_path_gain) for band in bands]
+        strong = [
+            design.is_strong(band.uplink_estimate, band.uplink_path_gain, band.uplink_estimate_gain)
+            for band in bands
+        ]
         senders = link.available[:, None] & np.transpose(strong)
         sends = spread.per_entry(values.new_tensor(senders[context.shard.rows]))
         if "memory" not in context.node_state:

@@ -17,6 +17,7 @@ from airfl_lightning.studies.figures.nodes import draw_label_mix, draw_placement
 from airfl_lightning.studies.figures.pages import Page, pages, whole_page
 from airfl_lightning.studies.folders import read_tables
 from airfl_lightning.studies.labels import AIRTIME, SPENT, Names
+from airfl_lightning.studies.marks import marks_by_scheme
 from airfl_lightning.studies.quantities import find_quantity
 from airfl_lightning.studies.terms import budgets_in, unaffordable_notes
 from airfl_lightning.studies.trials import UNAFFORDABLE, folder_names
@@ -103,6 +104,10 @@ def open_plotter(
     names = Names(tables.study, lines, rename)
     labels = {p.scheme: names.label(p.variant, p.coordinates) or p.scheme for p in names.points}
     gallery.remarks += unaffordable_notes(tables, labels)
+    marks = marks_by_scheme(tables)
+    gallery.remarks += [
+        f"{label}: {mark.note}" for s, label in labels.items() for mark in marks.get(s, ())
+    ]
     return Plotter(tables, names, gallery)
 
 

@@ -39,7 +39,7 @@ class BroadbandTruncation(Design):
 
     def design(self, problem: DesignProblem) -> Transceivers:
         beam, power = problem.uplink_beam(problem.available), problem.budget.node_power
-        mean_gain = problem.uplink_path_gain * (1 + problem.csi_error)
+        mean_gain = problem.mean_gain
         gains = np.abs(problem.uplink @ beam.conj()) ** 2 / mean_gain
         senders = problem.available & (gains >= self.threshold)
         with np.errstate(divide="ignore"):  # A constant gradient needs no power.

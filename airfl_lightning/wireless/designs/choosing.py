@@ -94,6 +94,7 @@ def pose(
         context=context,
         csi_error=link.csi_error,
         rayleigh=link.rayleigh,
+        estimate_gain=link.uplink_estimate_gain,
     )
 
 

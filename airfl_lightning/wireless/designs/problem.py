@@ -52,6 +52,7 @@ class DesignProblem:
         csi_error: The variance of the estimates' error, relative to the path gain. With
             pilots it is the nodes' mean, and each node's is in `context.link.uplink_variance`.
         rayleigh: Whether the entries are known to be Rayleigh, and fresh in each round.
+        estimate_gain: The mean of |estimate|^2 on one antenna, if it is not the path gain.
     """
 
     uplink: Complex
@@ -70,6 +71,7 @@ class DesignProblem:
     context: Context = _NO_RUN
     csi_error: float = 0.0
     rayleigh: bool = False
+    estimate_gain: Real | None = None
 
     def __post_init__(self) -> None:
         if self.context is _NO_RUN:
@@ -87,6 +89,11 @@ class DesignProblem:
     def amplitudes(self) -> Real:
         """The size at which each node's symbols belong in the global gradient."""
         return self.weights * self.deviations
+
+    @property
+    def mean_gain(self) -> Real:
+        """What to hold an estimate's power against, to tell a fade."""
+        return self.uplink_path_gain if self.estimate_gain is None else self.estimate_gain
 
     def uplink_beam(self, senders: Mask) -> Complex:
         """The receive beam v that maximises the least of the senders' `levels`."""

@@ -28,8 +28,10 @@ def told_receive(design: Transceivers, downlink: Complex, announce: Announce) ->
     offsets = announce(design.offsets[:1] if alike else design.offsets)
     design = replace(design, offsets=np.resize(offsets, len(design.offsets)))
     paths = design.receive[:, None] * (downlink.conj() @ design.forwarding)
-    if not (paths[0].any() and np.allclose(paths, paths[0], 1e-6, 1e-9 * np.abs(paths).max())):
+    inverts = paths[0].any() and np.allclose(paths, paths[0], 1e-6, 1e-9 * np.abs(paths).max())
+    if design.receive.any() and not inverts:
         return replace(design, receive=announce(design.receive.astype(np.complex128)))
     # All invert their own downlinks, so one vector x serves them: a_k = 1 / (q_k^H x).
-    common = design.forwarding @ paths[0].conj() / np.vdot(paths[0], paths[0])
-    return replace(design, receive=1 / (downlink.conj() @ announce(common)))
+    common = design.forwarding @ paths[0].conj() / (np.vdot(paths[0], paths[0]) or 1)
+    gains = downlink.conj() @ announce(common)
+    return replace(design, receive=np.divide(1, gains, out=np.zeros_like(gains), where=gains != 0))

@@ -21,9 +21,13 @@ class TruncatedInversion(Design):
         self.threshold = threshold
 
     def design(self, problem: DesignProblem) -> Transceivers:
-        senders = problem.available & self.is_strong(problem.uplink, problem.uplink_path_gain)
-        return problem.forward(problem.uniform_forcing(senders), problem.downlink_beam())
+        strong = self.is_strong(problem.uplink, problem.uplink_path_gain, problem.mean_gain)
+        uplink = problem.uniform_forcing(problem.available & strong)
+        return problem.forward(uplink, problem.downlink_beam())
 
-    def is_strong(self, uplink: Complex, path_gain: Real) -> Mask:
-        """Which nodes' channels `[K, N]` reach the threshold."""
-        return np.mean(np.abs(uplink) ** 2, axis=1) / path_gain >= self.threshold
+    def is_strong(self, uplink: Complex, path_gain: Real, estimate_gain: Real) -> Mask:
+        """Which estimates `[K, N]` reach the threshold. Shrinking them silences no node."""
+        return (
+            np.mean(np.abs(uplink) ** 2, axis=1) / np.minimum(path_gain, estimate_gain)
+            >= self.threshold
+        )
