@@ -1,6 +1,7 @@
 """Users' state as plain data that loads without pickle, and noticing when an object changes."""
 
 import hashlib
+import io
 import pickle
 import sys
 from collections import OrderedDict, deque
@@ -151,10 +152,25 @@ def _open(item: Any) -> tuple[bytes, list[Any]]:
     if getattr(item, "__dict__", None):
         return b"", [own_attributes(item)]
     try:
-        return pickle.dumps(item), []
+        return _pickled(item)
     except Exception:  # A lock or an open file holds nothing that is simulated.
         frame = getattr(item, "gi_frame", None)  # A generator function's progress does.
         return b"", [frame.f_lasti, dict(frame.f_locals)] if frame else []
+
+
+def _pickled(item: Any) -> tuple[bytes, list[Any]]:
+    """Its tensors are kept apart, since pickle would copy the whole storage of every view."""
+    file, tensors = io.BytesIO(), []
+
+    class Pickler(pickle.Pickler):
+        def persistent_id(self, part: Any) -> int | None:
+            if not is_tensor(part):
+                return None
+            tensors.append(part)
+            return len(tensors)
+
+    Pickler(file).dump(item)
+    return file.getvalue(), tensors
 
 
 def _is_numpy_number(value: object) -> bool:
