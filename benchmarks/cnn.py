@@ -59,7 +59,7 @@ def plain_test(shards: Shards) -> Reference:
     return timed(test)
 
 
-def pfl_averaging(shards: Shards) -> Reference:
+def pfl_averaging(shards: Shards, cohort: int | None = None) -> Reference:
     """Its second iteration, since it evaluates in the first. Its batches are made beforehand."""
     from pfl.aggregate.simulate import SimulatedBackend
     from pfl.algorithm import FederatedAveraging, NNAlgorithmParams
@@ -87,7 +87,7 @@ def pfl_averaging(shards: Shards) -> Reference:
     def reference() -> float:
         with contextlib.redirect_stdout(io.StringIO()):
             FederatedAveraging().run(
-                NNAlgorithmParams(2, 100, len(users), None),
+                NNAlgorithmParams(2, 100, cohort or len(users), None),
                 backend,
                 model,
                 NNTrainHyperParams(

@@ -3,7 +3,10 @@
 import importlib
 import sys
 
-PARTS = ("solvers", "surfaces", "rounds", "calls", "cnn", "startup", "scaling", "sweeps", "schemes")
+PARTS = (
+    *("solvers", "surfaces", "rounds", "calls", "cnn", "cohorts"),
+    *("startup", "scaling", "sweeps", "schemes"),
+)
 
 if __name__ == "__main__":
     chosen = sys.argv[1:] or PARTS
