@@ -25,7 +25,7 @@ from airfl_lightning.options.sections import (
     full_name,
     target,
 )
-from airfl_lightning.options.signatures import REQUIRED, Argument, signature
+from airfl_lightning.options.signatures import REQUIRED, Argument, constructors, signature
 
 # What a section's name means when it is given an object of another kind.
 _MAIN_OPTION = {"model": "model.network", "data": "data.dataset"}
@@ -112,6 +112,8 @@ def _rebuilt_from(prefix: str, given: Any) -> dict[str, Any] | None:
             arguments[name] = kept[name]
     if not _same(kind(**arguments), given):
         return None
+    if prefix == "aggregator" and "design" in arguments and not _has_design_option(kind):
+        return None
     options = {} if prefix in SECTIONS else {prefix: _choice(prefix, kind) or capture(kind)}
     for name, value in arguments.items():
         if name not in filled or full_name(prefix, name) in PLUGINS:
@@ -119,6 +121,15 @@ def _rebuilt_from(prefix: str, given: Any) -> dict[str, Any] | None:
         else:  # The seed, the radio and the like are the run's options.
             options |= _spelt_out(name, value)
     return options
+
+
+def _has_design_option(kind: type) -> bool:
+    """Other schemes with a design stay whole, since stored runs know them by their checksum."""
+    from airfl_lightning.aggregation import AirComp, IdealDownlink, Scheme
+
+    own = [signature(one) for one in constructors(kind) if one is not Scheme.__init__]
+    is_declared = any("design" in one.arguments and not one.open_ended for one in own)
+    return is_declared or issubclass(kind, AirComp | IdealDownlink)
 
 
 def _faithful(code: Any, name: str, value: Any) -> Any:

@@ -1,5 +1,6 @@
 """Folders that `record.py` stored with a release open, resume and extend."""
 
+import json
 import runpy
 import shutil
 from pathlib import Path
@@ -77,3 +78,9 @@ def test_a_stored_reproduction_takes_another_seed(stored):
     assert len(list(folder.glob("*/*/seed=*"))) == 16
     after = airfl.load(folder / "theorem").metrics
     assert_has_numbers(after[after.seed == 0], before)
+
+
+def test_an_instance_still_gives_the_options_that_its_release_stored():
+    stored = json.loads((RELEASE / "instances.json").read_text())
+    for call, options in RECORD["options_of_instances"](stored).items():
+        assert options.items() >= stored[call].items(), call

@@ -17,7 +17,10 @@ class Sign(Codec):
 
     def __init__(self, memory: bool = False) -> None:
         self.memory = memory
-        self.bound = None if memory else 1.0
+
+    @property
+    def bound(self) -> float | None:  # type: ignore[override]
+        return None if self.memory else 1.0
 
     def encode(self, values: Tensor, context: Context) -> Tensor:
         if not self.memory:

@@ -19,4 +19,6 @@ class Digital(Scheme):
 
     def __init__(self, radio: Radio | None = None, *, bits: int = 4, **settings: Any) -> None:
         uplink, downlink = DigitalUplink(bits), DigitalBroadcast(bits)
+        channel = settings.pop("channel", None)  # Set last, as in the checksums of stored runs.
         super().__init__(uplink=uplink, downlink=downlink, radio=radio, **settings)
+        self.configure(channel=channel)

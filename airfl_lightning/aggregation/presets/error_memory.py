@@ -18,4 +18,6 @@ class ErrorMemory(Scheme):
         self, radio: Radio | None = None, *, threshold: float = 0.1, **settings: Any
     ) -> None:
         uplink = ErrorMemoryUplink(threshold)
+        channel = settings.pop("channel", None)  # Set last, as in the checksums of stored runs.
         super().__init__(uplink=uplink, downlink="relay", radio=radio, **settings)
+        self.configure(channel=channel)

@@ -26,4 +26,6 @@ class Tracking(Scheme):
         **settings: Any,
     ) -> None:
         design = CarryOver(shortfall_cost, max_debt)
+        channel = settings.pop("channel", None)  # Set last, as in the checksums of stored runs.
         super().__init__(design=design, downlink="tracking", radio=radio, **settings)
+        self.configure(channel=channel)
