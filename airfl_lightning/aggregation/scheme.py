@@ -236,8 +236,8 @@ class Scheme(RadioAggregator):
         for role, link in (("uplink", self.uplink), ("downlink", self.downlink)):
             if why := link.cannot_carry_second_vector():
                 raise InputError(
-                    f"`local` sends a second vector, which `{role}` {type(link).__name__} cannot "
-                    f"carry: {why}. Choose another, such as analog or digital."
+                    f"`local` sends a second vector, which the {role} {type(link).__name__} cannot "
+                    f"carry: {why}. Choose --{role} analog or digital."
                 )
 
     def resynchronise(self, bits: int) -> dict[str, float]:

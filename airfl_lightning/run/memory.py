@@ -21,7 +21,7 @@ from airfl_lightning.options import Options
 from airfl_lightning.run.ranks import Layout
 
 _CHANNELS = "the channels (--radio.num_antennas, --radio.num_subcarriers, --data.num_nodes)"
-_STATE = "the stages' state (--data.num_nodes, --codec, --server, --aggregator)"
+_STATE = "the stages' state (--data.num_nodes, --local, --codec, --server, --aggregator)"
 _WORTH_COLLECTING = 2**26
 # The bytes of each run that is still in memory.
 _alive: "WeakKeyDictionary[RunSize, int]" = WeakKeyDictionary()

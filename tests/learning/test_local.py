@@ -117,7 +117,8 @@ def test_scaffold_reaches_the_optimum_that_averaging_misses(momentum):
     stacked = [np.concatenate(arrays) for arrays in zip(*users.values(), strict=True)]
     optimum = np.linalg.lstsq(*stacked)[0].ravel()
     data = FederatedData({"train": users, "test": users[0]}, num_nodes=4, standardise=False)
-    recipe = {"lr": 0.03, "local_steps": 8, "local_momentum": momentum, "rounds": 60}
+    recipe = {"local_steps": 8, "local_momentum": momentum, "rounds": 60}
+    recipe["lr"] = 0.06 * (1 - momentum)
     distances = [
         np.linalg.norm(fit(NETWORKS["linear"]((3,), 1), data, rule, **recipe).numpy() - optimum)
         for rule in (None, Scaffold())

@@ -11,6 +11,12 @@ from airfl_lightning.run import load_replica, train
 
 STAGES = {"codec": "TopK", "downlink": "analog"}
 BROADBAND = {"radio.num_subcarriers": 4, "channel.correlation": 0.0}
+LOCAL = {
+    "local": "scaffold",
+    "model.local_steps": 1,
+    "model.local_epochs": 1,
+    "data.random_crop": 1,
+}
 
 
 @pytest.fixture(
@@ -37,7 +43,9 @@ def test_the_measured_error_is_the_expected_one_although_tf32_is_on(noise_dbw, r
     np.testing.assert_allclose(table.mse_measured, table.mse, rtol=0.05)
 
 
-@pytest.mark.parametrize("more", [{"model.network": "cnn", "test_samples": 10}, STAGES, BROADBAND])
+@pytest.mark.parametrize(
+    "more", [{"model.network": "cnn", "test_samples": 10}, STAGES, BROADBAND, LOCAL]
+)
 def test_a_resumed_run_equals_a_whole_one_bit_for_bit(more, run, stateful, contents):
     whole = run("whole", stateful, more, rounds=5)
     run("a", stateful, more, rounds=2)

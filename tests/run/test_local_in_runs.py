@@ -129,6 +129,20 @@ def test_links_that_cannot_carry_the_control_are_refused(airfl, tiny, flags, rea
     assert reason in error
 
 
+def test_a_rule_with_state_in_its_module_is_stopped(airfl, tiny, tmp_path):
+    (tmp_path / "counting.py").write_text(
+        "from airfl_lightning.learning import Local\n"
+        "CALLS = []\n"
+        "class Counting(Local):\n"
+        "    def direction(self, gradients, context):\n"
+        "        CALLS.append(1)\n"
+        "        return gradients / len(CALLS)\n"
+    )
+    status, _, error = airfl(*tiny, "--local", "counting.py:Counting")
+    assert status == 1
+    assert "local rule keeps on a class or in a module: CALLS" in error
+
+
 def test_the_memory_check_counts_what_nodes_keep(tiny_npz, monkeypatch):
     options = {"data.dataset": tiny_npz, "data.num_nodes": 5, "model.network": "mlp"}
     options |= {"model.network.width": 100_000}
@@ -136,6 +150,15 @@ def test_the_memory_check_counts_what_nodes_keep(tiny_npz, monkeypatch):
     validate(options)
     with pytest.raises(InputError, match="This run needs about"):
         validate(options | {"local": "scaffold"})
+
+
+def test_under_a_sampler_it_counts_every_node_that_the_run_can_reach(monkeypatch, tmp_path):
+    options = {"data.dataset": "mnist-sample", "data.num_nodes": 6000, "local": "scaffold"}
+    options |= {"sampler": "uniform", "sampler.size": 2, "aggregator": "ErrorFree"}
+    monkeypatch.setattr(memory, "shared_memory", lambda: 2**27)  # All controls take 188 MB.
+    train(options, rounds=2, out=tmp_path / "short")
+    with pytest.raises(InputError, match="largest part is the stages' state"):
+        train(options, rounds=3000, out=tmp_path / "long")
 
 
 def test_a_run_from_before_random_items_were_redrawn_is_not_continued(options, tmp_path):
