@@ -67,3 +67,15 @@ def test_the_example_link_gives_the_mean_within_its_limits():
     result = Scheme(uplink=names["Inversion"](), downlink="ideal", radio=quiet)(values, 1)
     torch.testing.assert_close(result.estimates[0], values.mean(dim=0))
     assert result.metrics["node_power_max_w"] == pytest.approx(1, rel=1e-5)
+
+
+def test_the_example_attack_and_defence():
+    page, names = (ROOT / "docs/attacks.md").read_text(encoding="utf-8"), {"__name__": "mine"}
+    for example in re.findall(r"```python\n(.*?)```", page, flags=re.S):
+        exec(example, names)
+    for subject in (names["Stall"](count=2), names["ByPathGain"], names["Clip"]):
+        check_contract(subject, size=21, rounds=2)
+    for rule, left in ((None, 0), (names["Clip"](), 0.6)):
+        scheme = Scheme(uplink="ideal", rule=rule, downlink="ideal")
+        scheme.attack = names["Stall"](count=1)
+        assert scheme(torch.ones(5, 1), 1).server_estimate.item() == pytest.approx(left, abs=1e-6)

@@ -2,6 +2,7 @@
 
 import math
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, ClassVar, Literal
 
@@ -10,7 +11,9 @@ import torch
 from numpy.typing import ArrayLike, NDArray
 from torch import Tensor
 
-from airfl_lightning.aggregation.gradients import Aggregate, LocalGradients
+from airfl_lightning.aggregation.attacking import attacked
+from airfl_lightning.aggregation.attacks import Attack
+from airfl_lightning.aggregation.gradients import Aggregate, LocalGradients, row_statistics
 from airfl_lightning.aggregation.run_state import RunState
 from airfl_lightning.core.errors import InputError, check_count
 from airfl_lightning.core.precision import float32_products
@@ -34,6 +37,8 @@ class Aggregator(ABC):
     unused_options: ClassVar[tuple[str, ...]] = ()
     #: The metrics that a run adds up as `total_` columns, if `aggregate` reports them.
     totalled: ClassVar[tuple[str, ...]] = COSTS
+    #: Assign one to have it act on every round, before `aggregate` sees the gradients.
+    attack: Attack | None = None
 
     @abstractmethod
     def aggregate(self, gradients: LocalGradients) -> Aggregate:
@@ -63,6 +68,11 @@ class Aggregator(ABC):
         return state
 
     @property
+    def run_seed(self) -> int:
+        """The run's seed, or outside a run its own."""
+        return getattr(self, "seed", 0) if self.run_state.seed is None else self.run_state.seed
+
+    @property
     def is_private(self) -> bool:
         """Whether it logs a privacy account, so that nodes must share no statistic of data."""
         return False
@@ -79,7 +89,7 @@ class Aggregator(ABC):
 
     def members(self) -> dict[str, Any]:
         """The objects that may have state, by role."""
-        kinds = {"design": Design, "channel": ChannelModel, "solver": Solver}
+        kinds = {"design": Design, "channel": ChannelModel, "solver": Solver, "attack": Attack}
         parts = {role: getattr(self, role, None) for role in kinds}
         return {"aggregator": self} | {r: p for r, p in parts.items() if isinstance(p, kinds[r])}
 
@@ -135,6 +145,7 @@ class Aggregator(ABC):
         ids: ArrayLike | None = None,
         layout: Layout | None = None,
         second: Tensor | None = None,
+        trusted: Callable[[], Tensor] | None = None,
     ) -> Aggregate:
         """Aggregate one round, and measure the real error that each node is left with.
 
@@ -149,6 +160,7 @@ class Aggregator(ABC):
             ids: Who the K nodes are, for `node_state` to follow; 0 to K - 1 by default.
             layout: The name and shape of each tensor in a gradient; one vector by default.
             second: `[K, m]`, to be averaged too. It takes the links, but no codec or server.
+            trusted: Gives the gradient `[d]` of the server's own data, if it has any.
         """
         local = _describe(gradients, round, weights, shard, overwrite)
         self.check_ranks(local.shard.world_size)
@@ -161,7 +173,7 @@ class Aggregator(ABC):
             weights=local.weights,
             lr=lr,
             shard=local.shard,
-            seed=getattr(self, "seed", 0) if state.seed is None else state.seed,
+            seed=self.run_seed,
             momentum=momentum,
             total_weight=float(np.sum(weights)) if state.population and weights is not None else 1,
             ids=_checked_ids(ids, local.shard.num_nodes),
@@ -170,8 +182,14 @@ class Aggregator(ABC):
             _oracle=Oracle(truth=local.exact),
         )
         context = state.open_round(self, facts).open(Key("aggregator"), self)
+        context._trusted = trusted
+        if self.attack is not None:
+            everyone = local.shard.num_nodes if ids is None else None
+            self._check_attack(self.attack, state.population or everyone)
         with context.seeded_globals():
             self.tune_in(context)
+            if self.attack is not None:
+                local = attacked(self.attack, local, context)
             result = self.aggregate(replace(local, context=context, second=second))
         if not isinstance(result, Aggregate):
             raise context.fault(f"must return an Aggregate, not {type(result).__name__}")
@@ -188,6 +206,14 @@ class Aggregator(ABC):
         result.per_node["gradient_mse"] = errors
         state.close_round(context, local.values, result)
         return result
+
+    def _check_attack(self, attack: Attack, num_nodes: int | None) -> None:
+        attack.check(self, num_nodes)
+        if attack.relabels and not self.run_state.is_relabelled:
+            raise InputError(
+                f"`attack` {type(attack).__name__} changes the attackers' data, so it needs a "
+                "Trainer with AirCompCallback and FederatedData."
+            )
 
 
 def _describe(
@@ -207,8 +233,7 @@ def _describe(
         raise InputError(f"Weights must be {shard.num_nodes} positive numbers, one for each node.")
     weights = weights / weights.sum()
     weights.flags.writeable = False
-    statistics = torch.stack(torch.std_mean(gradients, dim=1, correction=0), dim=1)
-    deviations, means = to_numpy(shard.gather(statistics)).T
+    deviations, means = row_statistics(gradients, shard)
     require_finite(deviations + means, round, "gradient")
     exact = shard.sum(gradients.new_tensor(weights[shard.rows]) @ gradients)
     values = gradients.detach() if overwrite else gradients.clone()

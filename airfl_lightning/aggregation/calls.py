@@ -1,16 +1,18 @@
 """How a round calls a stage: with its own context and seeds, and with checks on its answer."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from airfl_lightning.aggregation.answers import answer, check_finite, checked
 from airfl_lightning.aggregation.gradients import LocalGradients
+from airfl_lightning.aggregation.slots import GroupSlot, Heard, Rows, Slot, assigned, join_logs
 from airfl_lightning.aggregation.stages import Carrier, Chain, Codec
 from airfl_lightning.core.state import is_array, leaves
 from airfl_lightning.wireless.context import Context
@@ -38,7 +40,10 @@ class Calls:
         self._decodes = any(map(_decodes, scheme.codecs))
         self._nodes, self._size = gradients.values.shape
         linear = not self._decodes and scheme.server is None and len(gradients.exact) == self._size
-        self.truth = gradients.exact if linear else None
+        self._is_grouped = scheme.grouping is not None or scheme.rule is not None
+        self.truth = gradients.exact if linear and not self._is_grouped else None
+        self._groups: list[Rows] = []
+        self._slots: list[GroupSlot] = []
         self.transfers: list[Transfer] = []
         self._exchange = self._extra_exchanges = 0
         self._spare: Tensor | None = None
@@ -72,15 +77,53 @@ class Calls:
             estimate = estimate * context.total_weight
         return self._call(self._scheme.server.update, estimate, context, self._size)
 
-    def uplink(self, values: Tensor) -> Transfer:
-        """The server's estimate of the nodes' weighted mean."""
-        link, context = self._open_link("uplink")
-        arrived = self._carry(link, context, lambda: link.carry(values, context, [()]))
+    def slots(self) -> Sequence[Slot]:
+        """The uplink's slots in this exchange. The groups are the same throughout a round."""
+        if not self._is_grouped:
+            return [Slot(self._root)]
+        self._groups = self._groups or self.assign()
+        self._slots = [GroupSlot(self._root, rows, self._exchange) for rows in self._groups]
+        return self._slots
+
+    def assign(self) -> list[Rows]:
+        """The places of each group's nodes. The server pays for telling them."""
+        if (grouping := self._scheme.grouping) is None:
+            return list(np.arange(len(self._root.ids))[:, None])
+        context = self._root.open(Key("grouping"), grouping)
+        with context.seeded_globals():
+            groups = assigned(grouping.assign(context), context)
+        if "radio" in self._scheme.uplink.uses:
+            context.air.announce_slots(len(groups))
+        return groups
+
+    def combine(self, sums: Sequence[Heard]) -> Tensor:
+        """The server's estimate, from the slots in which someone sent."""
+        if not self._is_grouped:
+            return sums[0].values
+        join_logs(self._slots, self._root)
+        sent = [heard for heard in sums if heard.weight]
+        if not sent:
+            return torch.zeros_like(sums[0].values)
+        stacked, weights = torch.stack([h.values for h in sent]), np.array([h.weight for h in sent])
+        if self._scheme.rule is None:
+            return stacked.new_tensor(weights / weights.sum()) @ stacked
+        key = Key("rule", exchange=self._exchange)
+        rule, size = self._root.memory.member(key, self._scheme.rule), stacked.shape[1]
+        context = self._root.open(key, rule, weights=weights / weights.sum())
+        if size != context.size:
+            context.size, context.layout = size, (("values", (size,)),)
+        return self._call(rule.combine, stacked, context, size, rows=())
+
+    def uplink(self, values: Tensor, slot: Slot) -> Heard:
+        """The server's estimate of the weighted mean of a slot's nodes."""
+        link, context = self._open_link("uplink", slot.context)
+        sent = slot.take(values)
+        arrived = self._carry(link, context, lambda: link.carry(sent, context, [()]))
         if context.has_air and (fault := context.air.ledger.uplink_fault()):
             raise context.fault(fault)
         if link.in_place and not self._exchange:
             self._spare = values
-        return arrived
+        return slot.close(arrived.values, "radio" in link.uses)
 
     def downlink(self, vector: Tensor) -> Transfer:
         """Each node's copy of the server's vector, or one for all."""
@@ -163,8 +206,8 @@ class Calls:
         self._exchange = 0
         return heard.expand(self._nodes, -1).contiguous()
 
-    def _open_link(self, role: str) -> tuple[Any, Context]:
-        scheme, root, key = self._scheme, self._root, Key(role, exchange=self._exchange)
+    def _open_link(self, role: str, slot: Context | None = None) -> tuple[Any, Context]:
+        scheme, root, key = self._scheme, slot or self._root, Key(role, exchange=self._exchange)
         link = root.memory.member(key, getattr(scheme, role))
         truth = None if self._exchange else self.truth
         is_encoded = role == "uplink" and bool(self.codecs) and not self._exchange
@@ -197,9 +240,17 @@ class Calls:
             self.transfers.append(transfer)
         return transfer
 
-    def _call(self, method: Any, given: Tensor, context: Context, size: int | None) -> Tensor:
+    def _call(
+        self,
+        method: Any,
+        given: Tensor,
+        context: Context,
+        size: int | None,
+        rows: tuple[int, ...] | None = None,
+    ) -> Tensor:
+        shapes = [given.shape[:-1] if rows is None else rows]
         with context.seeded_globals():
-            values = checked(method, given, context, [given.shape[:-1]], size).values
+            values = checked(method, given, context, shapes, size).values
         values = values.to(self._like, copy=True).contiguous()
         check_finite(values, context)
         return values

@@ -10,10 +10,19 @@ from typing import Any
 import numpy as np
 import torch
 
+from airfl_lightning.aggregation.attacks import Attack
 from airfl_lightning.aggregation.base import Aggregator
 from airfl_lightning.aggregation.gradients import Aggregate
 from airfl_lightning.aggregation.scheme import Scheme
-from airfl_lightning.aggregation.stages import Broadcast, Codec, MultipleAccess, Server
+from airfl_lightning.aggregation.stages import (
+    Broadcast,
+    Codec,
+    Grouping,
+    MultipleAccess,
+    Rule,
+    Server,
+    Stage,
+)
 from airfl_lightning.core.errors import AirflError, InputError, check_count
 from airfl_lightning.core.sharding import NodeShard
 from airfl_lightning.core.turns import run_ranks
@@ -75,14 +84,16 @@ class Trial:
         entries = entries * rng.uniform(0.3, 1, (nodes, 1)) + rng.normal(0, 0.3, (nodes, 1))
         self.gradients = torch.tensor(scale * entries)
         self.layout = _layout(size)
+        at_server = entries.mean(axis=(0, 1)) + rng.normal(size=size)
+        self.trusted = torch.tensor(scale * at_server).clone
         self.weights = 1.0 + np.arange(nodes)
         self.radio = Radio(2, 20.0, np.linspace(7, 13, nodes).tolist(), dropout=0.2)
 
     def make(self) -> Aggregator:
-        kinds = (Aggregator, Design, Codec, MultipleAccess, Server, Broadcast)
         if inspect.isabstract(self.subject):
             missing = ", ".join(sorted(self.subject.__abstractmethods__))
             raise InputError(f"{self.name} must implement {missing}.")
+        kinds = (Aggregator, Design, Stage, Attack)
         is_object = isinstance(self.subject, kinds)
         thing = (
             copy.deepcopy(self.subject)
@@ -93,8 +104,13 @@ class Trial:
             return thing
         if isinstance(thing, Design):
             return Scheme(design=thing, radio=self.radio)
+        if isinstance(thing, Attack):
+            scheme = Scheme(radio=self.radio)
+            scheme.attack, scheme.run_state.is_relabelled = thing, True
+            return scheme
         alike = isinstance(thing, Codec) and thing.needs_equal_copies
         roles = {"codecs": Codec, "uplink": MultipleAccess, "server": Server, "downlink": Broadcast}
+        roles |= {"grouping": Grouping, "rule": Rule}
         for role in (role for role, kind in roles.items() if isinstance(thing, kind)):
             stages: dict[str, Any] = {"downlink": "digital" if alike else "analog", role: thing}
             return Scheme(**stages, radio=self.radio)
@@ -112,6 +128,7 @@ class Trial:
                 shard=shard,
                 lr=0.1 / r,
                 layout=self.layout,
+                trusted=self.trusted,
             )
             for r in rounds
         ]

@@ -2,10 +2,12 @@
 
 from dataclasses import dataclass, field
 
+import torch
 from torch import Tensor
 
 from airfl_lightning.core.arrays import Real
 from airfl_lightning.core.sharding import NodeShard
+from airfl_lightning.core.tensors import to_numpy
 from airfl_lightning.wireless.context import Context
 
 
@@ -18,7 +20,8 @@ class LocalGradients:
         weights: All K nodes' shares of the global gradient; they sum to one.
         means: The mean entry of all K gradients.
         deviations: The population deviation of all K gradients.
-        exact: The true global gradient `[d]`, against which errors are measured.
+        exact: The true global gradient `[d]`, against which errors are measured. Under an attack
+            it is the honest nodes'.
         round: The round, from 1.
         shard: Which nodes `values` holds.
         context: The aggregator's own state, log and random numbers.
@@ -53,3 +56,9 @@ class Aggregate:
     per_node: dict[str, Real] = field(default_factory=dict)
     server_estimate: Tensor | None = None
     second: Tensor | None = None
+
+
+def row_statistics(values: Tensor, shard: NodeShard) -> Real:
+    """The population deviations and the means of all K nodes' vectors, `[2, K]`."""
+    statistics = torch.stack(torch.std_mean(values, dim=1, correction=0), dim=1)
+    return to_numpy(shard.gather(statistics)).T

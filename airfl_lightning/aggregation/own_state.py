@@ -24,7 +24,7 @@ from airfl_lightning.wireless.memory import Key, Memory
 
 _METHOD = "state_dict()"
 # These see all K nodes or none, so their state suits any number of ranks.
-_UNSHARDED = ("design", "server", "channel", "solver")
+_UNSHARDED = ("design", "grouping", "rule", "server", "channel", "solver")
 _ADVICE = "Keep it in context.state or context.node_state"
 
 
@@ -58,7 +58,7 @@ class OwnState:
     def refuse_changes(self, nodes: int) -> None:
         """Under a sampler, nothing tells which of a member's own state belongs to which node."""
         for role, member in self._members.items():
-            if Key.parse(role).role in ("server", "channel", "solver"):
+            if Key.parse(role).role in ("rule", "server", "channel", "solver"):
                 continue
             names = [f"its attribute {name!r}" for name, _ in self._changed(role)]
             if _has_methods(member) and nodes > 1 and _has_rows(member.state_dict(), nodes):
@@ -67,6 +67,17 @@ class OwnState:
                 raise InputError(
                     f"{self._label(role)} keeps state in {name}, which cannot follow the nodes "
                     f"that a `sampler` chooses. {_ADVICE}."
+                )
+
+    def refuse_changes_in(self, roles: tuple[str, ...], when: str) -> None:
+        """Refuse any state of their own in the members that have these roles."""
+        self._meet_copies()
+        for role in (role for role in self._members if Key.parse(role).role in roles):
+            names = [f"its attribute {name!r}" for name, _ in self._changed(role)]
+            for name in names + [_METHOD] * _has_methods(self._members[role]):
+                raise InputError(
+                    f"{self._label(role)} keeps state in {name}, which cannot follow the nodes "
+                    f"{when}. Use context.recall and context.remember."
                 )
 
     def save(self, nodes: int) -> dict[str, Any]:

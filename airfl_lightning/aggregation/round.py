@@ -23,7 +23,8 @@ def run_round(scheme: Chain, gradients: LocalGradients, calls: Calls) -> Aggrega
         """The nodes send, the server acts on their sum, and the nodes listen."""
         if scheme.downlink.relays:
             return calls.relay(values)
-        vector = at_server(calls.uplink(values).values)
+        sums = [calls.uplink(values, slot) for slot in calls.slots()]
+        vector = at_server(calls.combine(sums))
         return replace(calls.downlink(vector.clone()), server_estimate=vector)
 
     def decode(values: Tensor) -> Tensor:

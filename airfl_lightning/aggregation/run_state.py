@@ -31,6 +31,7 @@ class RunState:
         seed: The run's seed. If None, the aggregator's own, or 0.
         needs_server_estimate: Whether the server keeps a model, and so must decode too.
         population: With a sampler, the number of all nodes. Otherwise 0.
+        is_relabelled: Whether an attack has been given the attackers' labels.
         memory: What the members keep in their contexts.
         latest: The facts of the latest round.
     """
@@ -39,6 +40,7 @@ class RunState:
         self.seed: int | None = None
         self.needs_server_estimate = False
         self.population = 0
+        self.is_relabelled = False
         self.clear()
 
     def clear(self) -> None:
@@ -106,6 +108,11 @@ class RunState:
         for keys in roles.values():
             logs = [mean_logs([rank[key][0] for key in keys]) for rank in ranks]
             _report(contexts[keys[0]], logs, result)
+
+    def refuse_own_state_in_slots(self) -> None:
+        """One object runs on every slot, so its attributes would mix the groups up."""
+        assert self._own is not None
+        self._own.refuse_changes_in(("uplink", "design"), "from one slot to the next")
 
     def save(self, aggregator: _Aggregator, shard: NodeShard) -> dict[str, Any]:
         """This rank's part of a checkpoint: tensors and plain data only."""

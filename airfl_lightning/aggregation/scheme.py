@@ -13,10 +13,20 @@ from airfl_lightning.aggregation.calls import Calls
 from airfl_lightning.aggregation.codecs import CODECS
 from airfl_lightning.aggregation.downlinks import DOWNLINKS
 from airfl_lightning.aggregation.gradients import Aggregate, LocalGradients
+from airfl_lightning.aggregation.groupings import GROUPINGS
 from airfl_lightning.aggregation.radio_aggregator import RadioAggregator
 from airfl_lightning.aggregation.round import hand_out, run_round
+from airfl_lightning.aggregation.rules import RULES
 from airfl_lightning.aggregation.servers import SERVERS
-from airfl_lightning.aggregation.stages import Broadcast, Codec, MultipleAccess, Server, Stage
+from airfl_lightning.aggregation.stages import (
+    Broadcast,
+    Codec,
+    Grouping,
+    MultipleAccess,
+    Rule,
+    Server,
+    Stage,
+)
 from airfl_lightning.aggregation.uplinks import UPLINKS
 from airfl_lightning.core.errors import InputError, check_choice, check_count
 from airfl_lightning.core.precision import float32_products
@@ -43,6 +53,8 @@ class Scheme(RadioAggregator):
         uplink: From the nodes to the server.
         server: What the server computes, if anything.
         downlink: From the server to the nodes.
+        grouping: Who shares a slot of the uplink. By default all, or with a rule nobody.
+        rule: How the server combines the slots' sums. By default their weighted mean.
         radio: Antennas, powers and impairments; the paper's by default.
         channel: The channel model; the paper's by default.
         design: The analog uplink's transceiver design; the paper's by default.
@@ -63,7 +75,9 @@ class Scheme(RadioAggregator):
     shardable = True
     pays_overheads = True
     codecs: tuple[Codec, ...]
+    grouping: Grouping | None = None
     uplink: MultipleAccess
+    rule: Rule | None = None
     server: Server | None
     downlink: Broadcast
 
@@ -74,6 +88,8 @@ class Scheme(RadioAggregator):
         server: Server | str | None = None,
         downlink: Broadcast | str = "relay",
         *,
+        grouping: Grouping | str | None = None,
+        rule: Rule | str | None = None,
         radio: Radio | None = None,
         channel: ChannelModel | None = None,
         design: Design | None = None,
@@ -85,7 +101,7 @@ class Scheme(RadioAggregator):
         self._own_channel = self.channel if channel is None else None
         self.pack = pack
         self.configure(codecs=codecs, uplink=uplink, server=server, downlink=downlink)
-        self.configure(design=design)
+        self.configure(grouping=grouping, rule=rule, design=design)
 
     def configure(
         self,
@@ -94,6 +110,8 @@ class Scheme(RadioAggregator):
         uplink: Any = _KEEP,
         server: Any = _KEEP,
         downlink: Any = _KEEP,
+        grouping: Any = _KEEP,
+        rule: Any = _KEEP,
         **settings: Any,
     ) -> Self:
         """Replace stages, or settings that are given and not None. Arguments as for `Scheme`."""
@@ -108,6 +126,10 @@ class Scheme(RadioAggregator):
             self.server = None if server is None else _stage("server", server, Server, SERVERS)
         if downlink is not _KEEP:
             self.downlink = _stage("downlink", downlink, Broadcast, DOWNLINKS)
+        if grouping is not _KEEP:
+            self.grouping = grouping and _stage("grouping", grouping, Grouping, GROUPINGS)
+        if rule is not _KEEP:
+            self.rule = rule and _stage("rule", rule, Rule, RULES)
         for name, value in settings.items():
             check_choice(
                 "A setting", name, ("radio", "channel", "design", "solver", "seed", "pack")
@@ -133,13 +155,12 @@ class Scheme(RadioAggregator):
 
     def stages(self) -> dict[str, Stage]:
         """Its stages in order, by role. Codecs are numbered from the second."""
-        roles: dict[str, Stage] = {}
+        roles: dict[str, Stage | None] = {}
         for index, codec in enumerate(self.codecs):
             roles[f"codec{index + 1}" if index else "codec"] = codec
-        roles["uplink"] = self.uplink
-        if self.server is not None:
-            roles["server"] = self.server
-        return roles | {"downlink": self.downlink}
+        for role in ("grouping", "uplink", "rule", "server", "downlink"):
+            roles[role] = getattr(self, role)
+        return {role: stage for role, stage in roles.items() if stage is not None}
 
     def members(self) -> dict[str, Any]:
         return super().members() | self.stages()
@@ -199,7 +220,7 @@ class Scheme(RadioAggregator):
             weights=np.full(len(ids), 1 / len(ids)),
             lr=lr,
             shard=shard,
-            seed=self.seed if state.seed is None else state.seed,
+            seed=self.run_seed,
             ids=ids,
             layout=layout or (("values", (len(change),)),),
             device=change.device,
@@ -216,6 +237,8 @@ class Scheme(RadioAggregator):
 
     def check(self, num_nodes: int, rounds: int) -> None:
         self.check_stages()
+        if self.grouping is not None:
+            self.grouping.check_size(num_nodes)
         if self.uses_radio:
             super().check(num_nodes, rounds)
         if any("solver" in stage.uses for stage in self.stages().values()):
@@ -233,6 +256,8 @@ class Scheme(RadioAggregator):
                 stage.check_resynchronisation()
 
     def check_second_vector(self) -> None:
+        if self.rule is not None and "trusted" in self.rule.uses:
+            raise InputError("`local` sends a second vector, for which `rule` has no trusted one.")
         for role, link in (("uplink", self.uplink), ("downlink", self.downlink)):
             if why := link.cannot_carry_second_vector():
                 raise InputError(
@@ -255,6 +280,9 @@ class Scheme(RadioAggregator):
     def tune_in(self, context: Context) -> None:
         super().tune_in(context)
         if self.uses_radio:
+            if self.attack is not None:
+                bands = self.attack.on_air(context._oracle.bands, self, context)
+                context._oracle = Oracle(tuple(bands), context._oracle.truth)
             conditions = Conditions(context.link, context._oracle)
             settings = self.solver, self.pack, self.radio.control_bits
             air = Air(conditions, context.shard, self.seed, context.round, *settings)
@@ -269,7 +297,10 @@ class Scheme(RadioAggregator):
             )
         self.check_stages()
         self.run_state.release(gradients.context, gradients.values)
-        return run_round(self, gradients, self._open_calls(gradients))
+        result = run_round(self, gradients, self._open_calls(gradients))
+        if (self.grouping or self.rule) and gradients.round.bit_count() == 1:
+            self.run_state.refuse_own_state_in_slots()
+        return result
 
     def _open_calls(self, gradients: LocalGradients) -> Calls:
         """The stages as a round calls them."""
@@ -288,6 +319,8 @@ class Scheme(RadioAggregator):
                 f"`uplink` {type(self.uplink).__name__} leaves `downlink` relay no signals to "
                 f"forward. {advice}"
             )
+        if slots := (self.rule and "`rule`") or (self.grouping and "`grouping`"):
+            self._check_slots(slots, advice)
         for codec in (type(codec).__name__ for codec in self.codecs if codec.decoded_by_nodes):
             if self.server is not None or downlink.accumulates:
                 other = server if self.server else type(downlink).__name__
@@ -306,6 +339,18 @@ class Scheme(RadioAggregator):
                     f"`codec` {codec} changes what an entry means from round to round, so "
                     f"`uplink` {type(self.uplink).__name__} cannot keep a memory of its entries."
                 )
+
+    def _check_slots(self, cause: str, advice: str) -> None:
+        if self.downlink.relays:
+            raise InputError(
+                f"A {cause} has the server combine several slots, but `downlink` relay forwards "
+                f"the antennas' signals as they are. {advice}"
+            )
+        if self.uplink.accumulates or self.uplink.is_private:
+            raise InputError(
+                f"`uplink` {type(self.uplink).__name__} keeps an account of all nodes from round "
+                f"to round, so it cannot run in the slots of a {cause}."
+            )
 
 
 def _stage(role: str, given: Any, base: type, built_in: Mapping[str, type]) -> Any:

@@ -1,13 +1,15 @@
-"""The four kinds of stage.
+"""The kinds of stage.
 
     gradients -> Codec.encode -> MultipleAccess -> Codec.decode -> Server -> Broadcast -> estimates
 
+A `Grouping` has the uplink run once for each group, and a `Rule` combines the groups' sums.
 A stage may overwrite the tensor that it is given.
 """
 
 from abc import ABC, abstractmethod
 from typing import Any, ClassVar, Protocol
 
+from numpy.typing import ArrayLike
 from torch import Tensor
 
 from airfl_lightning.aggregation.answers import checked
@@ -21,7 +23,9 @@ class Chain(Protocol):
     """A scheme, as its stages and its round see it."""
 
     codecs: tuple["Codec", ...]
+    grouping: "Grouping | None"
     uplink: "MultipleAccess"
+    rule: "Rule | None"
     server: "Server | None"
     downlink: "Broadcast"
     radio: Radio
@@ -35,7 +39,7 @@ class Chain(Protocol):
 class Stage:
     """What a scheme and the command line need to know of any stage."""
 
-    #: The scheme's settings that it depends on: radio, channel, solver or pack.
+    #: The scheme's settings that it depends on: radio, channel, solver, pack or trusted.
     uses: ClassVar[tuple[str, ...]] = ()
     #: Options that it makes pointless, which the command line then refuses.
     unused_options: ClassVar[tuple[str, ...]] = ()
@@ -157,6 +161,50 @@ class MultipleAccess(Carrier):
     @abstractmethod
     def send(self, values: Tensor, context: Context) -> Any:
         """`[this rank's nodes, m]` to the server's estimate `[m]` of their weighted mean."""
+
+
+class Grouping(Stage, ABC):
+    """Who shares a slot of the uplink. Each slot is a round of its own to the uplink and design.
+
+    Example:
+        >>> import torch
+        >>> from airfl_lightning.aggregation import Scheme
+        >>> class OddAndEven(Grouping):
+        ...     def assign(self, context):
+        ...         return context.ids % 2
+        >>> scheme = Scheme(grouping=OddAndEven(), downlink="ideal")
+        >>> scheme(torch.eye(6), round=1).metrics["uplink_channel_uses"]
+        12.0
+    """
+
+    def check_size(self, num_nodes: int) -> None:
+        """Raise `InputError` if it cannot group rounds of so many nodes."""
+
+    @abstractmethod
+    def assign(self, context: Context) -> ArrayLike:
+        """A whole number for each of all K nodes. Those with the same one share a slot."""
+
+
+class Rule(Stage, ABC):
+    """How the server combines the groups' sums. Without a `Grouping`, each node is a group.
+
+    Example:
+        >>> import torch
+        >>> from airfl_lightning.aggregation import Scheme
+        >>> class Shortest(Rule):
+        ...     def combine(self, sums, context):
+        ...         return sums[sums.norm(dim=1).argmin()]
+        >>> scheme = Scheme(uplink="ideal", rule=Shortest(), downlink="ideal")
+        >>> scheme(torch.tensor([[9.0, 9], [1, 2]]), round=1).server_estimate.tolist()
+        [1.0, 2.0]
+    """
+
+    @abstractmethod
+    def combine(self, sums: Tensor, context: Context) -> Tensor:
+        """The weighted means `[G, m]` of the groups that sent, to `[m]`.
+
+        Here `context.weights` has the G groups' shares.
+        """
 
 
 class Server(Stage, ABC):

@@ -51,6 +51,11 @@ class Stream(IntEnum):
     EPOCHS = 55
     LOCAL_NOISE = 56
     AUGMENTATION = 57
+    ATTACKERS = 80
+    JAMMER = 81
+    JAMMING = 82
+    SLOTS = 83
+    TRUSTED = 84
 
 
 def _sequence(seed: int, stream: Stream, address: tuple[int, ...]) -> np.random.SeedSequence:

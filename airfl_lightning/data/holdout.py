@@ -47,3 +47,14 @@ def hold_out_at_nodes(
         kept.append(part[~aside])
         held.append(part[aside])
     return kept, held
+
+
+def give_to_server(
+    parts: list[Indices], count: int, rng: np.random.Generator
+) -> tuple[list[Indices], Indices]:
+    """The nodes' samples without `count` of them, and those. Each node keeps one at least."""
+    spare = np.concatenate([rng.permutation(part)[1:] for part in parts])
+    if count > len(spare):
+        raise InputError(f"`trusted` {count:,} is more than the {len(spare):,} samples to spare.")
+    taken = np.sort(rng.choice(spare, count, replace=False))
+    return [part[~np.isin(part, taken)] for part in parts], taken

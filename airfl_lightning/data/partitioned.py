@@ -14,7 +14,7 @@ from airfl_lightning.core.errors import InputError, SimulationError, check_count
 from airfl_lightning.core.randomness import Stream, generator
 from airfl_lightning.data.arrays import DataArrays, Layout, float_inputs
 from airfl_lightning.data.augmentation import CropAndFlip, check_images
-from airfl_lightning.data.holdout import hold_out_at_nodes
+from airfl_lightning.data.holdout import give_to_server, hold_out_at_nodes
 from airfl_lightning.data.layout import lay_out, lay_out_like, take_parts
 from airfl_lightning.data.partitions import (
     Indices,
@@ -106,6 +106,7 @@ class PartitionedData:
             takes the place of the run's seed in your own Dataset class or function.
         node_holdout: Each node keeps this share of its samples out of training, and is also
             tested on them.
+        trusted: So many training samples, drawn at random, belong to the server and to no node.
     """
 
     def __init__(
@@ -138,6 +139,7 @@ class PartitionedData:
         one_hot: Columns = None,
         split_seed: int | None = None,
         node_holdout: float | None = None,
+        trusted: int | None = None,
     ) -> None:
         super().__init__()
         check_count("num_nodes", num_nodes)
@@ -147,6 +149,8 @@ class PartitionedData:
             check_count("batch_size", batch_size)
         if validation is not None:
             check_number("validation", validation, above=0, below=1)
+        if trusted is not None:
+            check_count("trusted", trusted)
         if node_holdout is not None:
             check_number("node_holdout", node_holdout, above=0, below=1)
         check_count("random_crop", random_crop, minimum=0)
@@ -172,7 +176,8 @@ class PartitionedData:
         self._summary: DataSummary | None = None
         self._parts: list[Indices] = []
         self._is_private = False
-        self._node_holdout = node_holdout
+        self._node_holdout, self._trusted = node_holdout, trusted
+        self._at_server: Indices | None = None
         self._held_out: list[Indices] = []
 
     def keep_private(self) -> None:
@@ -201,6 +206,9 @@ class PartitionedData:
         if self._summary is None:
             self._loaded = self._source.load()
             self._parts = self._split(self._loaded.arrays)
+            if self._trusted is not None:
+                rng = generator(self.seed, Stream.TRUSTED)
+                self._parts, self._at_server = give_to_server(self._parts, self._trusted, rng)
             if self._node_holdout is not None:
                 rng = generator(self.seed, Stream.NODE_HOLDOUT)
                 self._parts, self._held_out = hold_out_at_nodes(
@@ -308,16 +316,22 @@ class PartitionedData:
                 return convert(stored, np.arange(len(chosen))), targets(values)
 
             shards.redraw = drawn
-        if self._held_out:
-            aside = np.concatenate(self._held_out[nodes.start : nodes.stop])
-            shards.held_out = Shards(
-                nodes,
-                np.array([len(part) for part in self._held_out]),
-                self._inputs(arrays, arrays.train_inputs, aside, device, dtype),
-                targets(arrays.train_targets[aside]),
+
+        def aside(parts: list[Indices], holders: range) -> Shards:
+            rows = np.concatenate(parts[holders.start : holders.stop])
+            return Shards(
+                holders,
+                np.array([len(part) for part in parts]),
+                self._inputs(arrays, arrays.train_inputs, rows, device, dtype),
+                targets(arrays.train_targets[rows]),
                 shards.test_inputs,
                 shards.test_targets,
             )
+
+        if self._held_out:
+            shards.held_out = aside(self._held_out, nodes)
+        if self._at_server is not None:
+            shards.trusted = aside([self._at_server], range(1))
         return shards
 
     def _held(self) -> Loaded:

@@ -53,6 +53,7 @@ class Shards:
         held_out: The samples that these nodes keep for a test of their own, if they do.
         redraw: From rows of `inputs` to new draws of those samples, if they are random.
         augment: Changes a batch of images, if they are to be cropped or flipped.
+        trusted: The server's own samples, as the shard of one node, if it has any.
     """
 
     def __init__(
@@ -77,6 +78,7 @@ class Shards:
         self.augment: CropAndFlip | None = None
         self._seed = seed
         self.held_out: Shards | None = None
+        self.trusted: Shards | None = None
         self.ids: Sequence[int] = nodes
         self._first_row = np.cumsum(sizes) - sizes - sizes[: nodes.start].sum()
 

@@ -10,6 +10,7 @@ A round is one optimizer step:
 
 import operator
 from collections.abc import Callable, Mapping
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -35,6 +36,7 @@ from airfl_lightning.learning.model import FederatedModel
 from airfl_lightning.learning.modules import State
 from airfl_lightning.learning.replicas import Replicas
 from airfl_lightning.learning.reporting import publish
+from airfl_lightning.learning.robustness import relabel_attackers, trusted_gradient
 from airfl_lightning.learning.server_buffers import mean_buffers
 from airfl_lightning.learning.server_replica import ServerReplica
 
@@ -103,6 +105,9 @@ class AirCompCallback(Callback):
         # Such a downlink works out where plain SGD would take the nodes, not where they are.
         self._measures_tracking = self.aggregator.follows_server and not plain_sgd
         self.aggregator.run_state.needs_server_estimate = self._needs_server
+        if (attack := self.aggregator.attack) and attack.relabels:
+            state = self.aggregator.run_state
+            state.is_relabelled = relabel_attackers(attack, trainer, self.aggregator.run_seed)
         saved, self._checkpoint = self._checkpoint, None
         if trainer.global_step == 0:
             self._totals, self._server = dict.fromkeys(_TOTALLED, 0.0), None
@@ -136,6 +141,7 @@ class AirCompCallback(Callback):
             layout=gradient_layout(pl_module, parameters),
             momentum=float(settings.get("momentum", 0)),
             second=second,
+            trusted=self._trusted(trainer, parameters),
         )
         if isinstance(local, LocalTraining):
             local.shared = result.second
@@ -209,6 +215,15 @@ class AirCompCallback(Callback):
     @property
     def _needs_server(self) -> bool:
         return self.resync_every is not None or self._measures_tracking
+
+    def _trusted(self, trainer: Trainer, sent: list[Tensor]) -> Callable[[], Tensor] | None:
+        """Works out the gradient of the server's own samples, if a stage asks for it."""
+        shards = getattr(getattr(trainer, "datamodule", None), "local_shards", None)
+        model, samples = trainer.lightning_module, getattr(shards, "trusted", None)
+        if samples is None or not isinstance(model, FederatedModel):
+            return None
+        layout = gradient_layout(model, sent)
+        return cache(lambda: trusted_gradient(model, self.server_state(model), samples, layout))
 
     def _computing(self, round: int) -> dict[str, float]:
         """What it takes until the slowest node has its gradient."""

@@ -250,6 +250,7 @@ class CohortCallback(AirCompCallback):
             momentum=float(settings.get("momentum", 0)),
             ids=senders.ids,
             second=second,
+            trusted=self._trusted(self._model.trainer, parameters),
         )
         if self._mean and result.second is not None:
             self._mean.add(result.second[0])

@@ -30,6 +30,8 @@ def build_aggregator(options: Options) -> tuple[Aggregator, dict[str, Any]]:
         stages = {role: build(options, role, **parts) for role in STAGES if role in options}
         _refuse_reset(options, kind, stages)
         aggregator.configure(**{"codecs" if r == "codec" else r: s for r, s in stages.items()})
+    if "attack" in options:
+        aggregator.attack = build(options, "attack")
     return aggregator, parts
 
 

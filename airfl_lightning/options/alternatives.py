@@ -12,6 +12,9 @@ def choose_alternatives(layer: dict[str, Any], earlier: dict[str, Any]) -> None:
     Two units in one layer are refused. The resolved options then hold one value and nulls, so a
     saved config shows no unused number, and replays.
     """
+    if not _is_null(layer.get("attack.count")) or not _is_null(layer.get("attack.ids")):
+        earlier.pop("attack.count", None)
+        earlier.pop("attack.ids", None)
     for arguments in Radio.alternatives.values():
         with_default, *_ = names = [f"radio.{argument}" for argument in arguments]
         given = [name for name in names if not _is_null(layer.get(name))]

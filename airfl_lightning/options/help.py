@@ -28,6 +28,9 @@ _STAGES = {
     "sampler": "Who takes part in a round. With one, only the server keeps a model.",
     "codec": "What the nodes send, and how their sum is read: one, a list, or none.",
     "local": "The rule of the nodes' local steps.",
+    "grouping": "Who shares a slot of the uplink, or none.",
+    "rule": "How the server combines the slots, or none. Without a grouping, each node has one.",
+    "attack": "What Byzantine nodes or a jammer do, under any aggregator.",
     "uplink": "How the nodes' vectors reach the server.",
     "server": "What the server computes, or none. It needs a downlink other than relay.",
     "downlink": "How the result reaches the nodes.",
@@ -45,7 +48,7 @@ def help_text(given: Mapping[str, Any]) -> str:
             choice = canonical_choice(prefix, given.get(prefix, PLUGINS[prefix].default))
             choices = ", ".join(PLUGINS[prefix].built_in())
             about = f"{choices}, or module.Name or file.py:Name. {_STAGES.get(prefix, '')}"
-            unset = "null" if prefix == "sampler" else "(the aggregator's)"
+            unset = "null" if prefix in ("sampler", "attack") else "(the aggregator's)"
             lines.append(_entry(prefix, choice or unset, about.lstrip(", ")))
         function = declaration(prefix, choice)
         descriptions = _descriptions(function)

@@ -81,7 +81,7 @@ def resolve(*layers: Mapping[str, Any], prefixes: Collection[str] = PREFIXES) ->
     for name, needed in unmet_needs(options).items():  # Any that stay, their classes refuse.
         if layer_of.get(name, 0) < layer_of.get(needed, 0) or is_excused(name, options[name]):
             options[name] = None
-    for prefix in ("sampler", "compute"):  # A run without them has none of their options.
+    for prefix in ("sampler", "compute", "attack"):  # A run without them has none of their options.
         names = [name for name in options if owner(name) == prefix]
         if all(options[name] == _default(prefix, name, given) for name in names):
             options = {name: value for name, value in options.items() if name not in names}
@@ -134,7 +134,7 @@ def build(options: Options, prefix: str, **filled: Any) -> Any:
 
 def _seeded_constructor(prefix: str, options: Options) -> AbstractContextManager[None]:
     """A mask that a scheme's constructor draws must be the same on every rank and resume."""
-    if prefix not in ("local", "sampler", "aggregator", *STAGES, *AGGREGATOR_PARTS):
+    if prefix not in ("local", "sampler", "attack", "aggregator", *STAGES, *AGGREGATOR_PARTS):
         return nullcontext()
     return seeded_globals(options.get("seed", 0), 0, stream_address(prefix))
 

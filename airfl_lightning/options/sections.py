@@ -52,6 +52,9 @@ PLUGINS = {
     "sampler": Plugin("aggregation", "SAMPLERS", "Sampler", None),
     "aggregator": Plugin("aggregation", "AGGREGATORS", "Aggregator", "AirComp"),
     "codec": Plugin("aggregation", "CODECS", "Codec", None),
+    "grouping": Plugin("aggregation", "GROUPINGS", "Grouping", None),
+    "rule": Plugin("aggregation", "RULES", "Rule", None),
+    "attack": Plugin("aggregation", "ATTACKS", "Attack", None),
     "uplink": Plugin("aggregation", "UPLINKS", "MultipleAccess", None),
     "server": Plugin("aggregation", "SERVERS", "Server", None),
     "downlink": Plugin("aggregation", "DOWNLINKS", "Broadcast", None),
@@ -60,11 +63,11 @@ PLUGINS = {
     "channel": Plugin("wireless", "CHANNELS", "ChannelModel", "Rician"),
 }
 #: Each replaces a stage of the aggregator, and is among a run's options only if it is chosen.
-STAGES = ("codec", "uplink", "server", "downlink")
+STAGES = ("codec", "grouping", "uplink", "rule", "server", "downlink")
 #: In the order of the help and of saved configs.
 PREFIXES = (
     *("", "until", "data", "data.partition", "model", "model.network", "compute", "sampler"),
-    *("local", "aggregator", *STAGES, "radio", "channel", "design", "solver", "trainer"),
+    *("local", "aggregator", *STAGES, "radio", "channel", "design", "solver", "attack", "trainer"),
 )
 #: An aggregator uses each of these only if its constructor has an argument of that name.
 AGGREGATOR_PARTS = ("radio", "channel", "design", "solver")
@@ -94,13 +97,13 @@ def canonical_choice(prefix: str, choice: object) -> Any:
 
     For a stage it can also be None or `none`, and for `codec` a list.
     """
-    if prefix == "sampler" and choice in (None, "null", NONE):
+    if prefix in ("sampler", "attack") and choice in (None, "null", NONE):
         return None
     if prefix in STAGES:
         choice = read_choice(prefix, choice)
         if isinstance(choice, list):
             return [canonical_choice(prefix, item) for item in choice]
-        if choice is None or (choice == NONE and prefix in ("codec", "server")):
+        if choice is None or (choice == NONE and prefix in ("codec", "grouping", "rule", "server")):
             return choice and NONE
     if isinstance(choice, str) and any(objects_in(choice)):
         return choice

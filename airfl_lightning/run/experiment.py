@@ -18,6 +18,7 @@ from airfl_lightning.learning import AirCompCallback, CohortCallback, FederatedM
 from airfl_lightning.learning.clock import Clock
 from airfl_lightning.learning.compute import samples_a_round
 from airfl_lightning.learning.local_calls import LocalTraining
+from airfl_lightning.learning.robustness import check_labels
 from airfl_lightning.options import Options, PythonObject, build, naming_flags
 from airfl_lightning.options.aggregator import build_aggregator
 from airfl_lightning.options.fingerprints import fingerprints
@@ -91,6 +92,11 @@ def _assemble(options: Options, settings: RunSettings) -> Experiment:
         data.keep_private()
     if settings.resync_every is not None:
         aggregator.check_resynchronisation(recipe.is_plain_sgd)
+    if aggregator.attack:
+        aggregator.attack.check(aggregator, data.num_nodes)
+    for role, stage in aggregator.members().items():
+        if "trusted" in getattr(stage, "uses", ()) and not options["data.trusted"]:
+            raise InputError(f"--{role} {options.get(role, '')} needs --data.trusted.")
     aircomp = _callback(options, aggregator, data, recipe)
     local = LocalTraining(build(options, "local"))
     if local.rule.shares:
@@ -109,6 +115,8 @@ def _assemble(options: Options, settings: RunSettings) -> Experiment:
         check_export(data.num_nodes, radio.num_antennas, settings.rounds, radio.num_subcarriers)
 
     summary = data.describe()
+    if aggregator.attack:
+        check_labels(aggregator.attack, summary)
     if not isinstance(options["data.dataset"], PythonObject):
         options = options | {"data.dataset": summary.dataset}
 

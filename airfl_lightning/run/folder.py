@@ -27,7 +27,7 @@ from airfl_lightning.options import (
 )
 from airfl_lightning.options.budgets import BUDGETS, lowered_budgets
 from airfl_lightning.options.python_object import as_text
-from airfl_lightning.options.sections import owner, target
+from airfl_lightning.options.sections import STAGES, owner, target
 from airfl_lightning.options.signatures import signature
 from airfl_lightning.run.migrations import current_summary
 
@@ -193,7 +193,7 @@ def departures(recorded: Options, wanted: Options) -> list[str]:
     agreed = {name: wanted[name] for name in recorded if wanted.get(name, ...) == recorded[name]}
     switched = [
         f"--{name} was {recorded.get(name, 'not set')}, not {wanted.get(name, 'null')}"
-        for name in ("sampler", "compute.cycles_per_sample")
+        for name in ("sampler", "attack", *STAGES, "compute.cycles_per_sample")
         if (name in recorded) != (name in wanted)
     ]
     return (

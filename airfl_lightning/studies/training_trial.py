@@ -42,7 +42,7 @@ def audit(options: Options) -> list[tuple[str, str]] | None:
         own = {
             role: member
             for role, member in aggregator.members().items()
-            if role not in ("channel", "solver")
+            if role not in ("channel", "solver", "attack")
             if not type(member).__module__.startswith("airfl_lightning.")
         }
         if not own:

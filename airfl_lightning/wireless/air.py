@@ -7,7 +7,7 @@ from typing import Any, Self
 
 import numpy as np
 import torch
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, NDArray
 from torch import Tensor
 
 from airfl_lightning.core.arrays import Complex, Real
@@ -119,6 +119,11 @@ class Air:
             self._broadcast(bits_of(told, self.control_bits), "control")
         return rounded(told, self.control_bits, round_up)
 
+    def announce_slots(self, count: int) -> None:
+        """Charge for telling each node which of so many slots is its own."""
+        if self.control_bits:
+            self._broadcast(self.shard.num_nodes * math.log2(count), "control")
+
     def charge_pilots(self, symbols: int) -> None:
         """Charge pilots of this length for the estimates that were read, and their feedback."""
         link, budget, antennas = self.link, self.link.budget, self.link.num_antennas
@@ -148,6 +153,8 @@ class Air:
     ) -> float:
         """The power that the server would measure on a beam, if the nodes sent with `transmit`."""
         true, noise = self._oracle.channels.uplink, self.link.budget.server_noise
+        if (jamming := self._oracle.channels.jamming) is not None and beam.any():
+            noise += abs(np.vdot(beam, jamming)) ** 2 / np.vdot(beam, beam).real
         return received_power(true, noise, mean_square, beam, transmit, real)
 
     def strengths(self) -> Real:
@@ -193,6 +200,13 @@ class Air:
             part._transmission = self.ledger.transmissions - 1
         return parts
 
+    def among(self, rows: NDArray[np.int64], seed: int) -> "Air":
+        """The medium of a slot for these of the K nodes, with its own ledger and noise."""
+        oracle = Oracle(tuple(band.rows(rows) for band in self._oracle.bands))
+        conditions = Conditions(self.link.among(rows, f"{rows[0]} "), oracle)
+        settings = self.solver, self.pack, self.control_bits
+        return Air(conditions, NodeShard(len(rows)), seed, self._round, *settings)
+
     def for_link(self, truth: Tensor | None) -> Self:
         """The same medium for one call of a link, whose errors are measured against `truth`."""
         view = copy.copy(self)
@@ -204,7 +218,11 @@ class Air:
         # The channel adds the nodes' signals up, and so does the all-reduce over ranks.
         summed = self._noise_free = self.shard.sum(channels @ signals)
         noise = self.noise(Stream.SERVER_NOISE, range(len(summed)), summed.device)
-        return summed.add(noise.complex_normal(summed), alpha=self.link.budget.server_noise**0.5)
+        heard = summed.add(noise.complex_normal(summed), alpha=self.link.budget.server_noise**0.5)
+        if (jamming := self._oracle.channels.jamming) is not None:
+            sent = self.noise(Stream.JAMMING, range(1), heard.device).complex_normal(heard[:1])
+            heard.addmm_(self._constant("jamming", jamming[:, None], heard), sent)
+        return heard
 
     def _down(self, signals: Tensor) -> Tensor:
         rows, budget = self.shard.rows, self.link.budget

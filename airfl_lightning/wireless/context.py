@@ -104,6 +104,8 @@ class Context:
     _air: Air | None = None
     _oracle: Oracle = field(default=Oracle())
     _exchange: Callable[[Tensor, Context], Tensor] | None = None
+    _trusted: Callable[[], Tensor] | None = None
+    _known: Callable[[], tuple[Tensor, Tensor]] | None = None
     _generators: dict[str, Any] = field(default_factory=dict)
 
     @property
@@ -193,6 +195,23 @@ class Context:
         if self._exchange is None:
             raise self.fault("calls context.exchange, which is for a codec's encode")
         return self._exchange(values, self)
+
+    def trusted_gradient(self) -> Tensor:
+        """What a node with the server's model and the server's trusted data would send, `[d]`."""
+        if self.key.role not in ("aggregator", "grouping", "rule", "server") or self.key.exchange:
+            raise self.fault("asks for the trusted gradient, which is for the server's own step")
+        if self._trusted is None:
+            raise InputError(f"{self.label} needs the server's own samples: give `data.trusted`.")
+        return self._trusted().clone()
+
+    def known_gradients(self) -> tuple[Tensor, Tensor]:
+        """For an attack: each entry's mean and deviation over the gradients that it `knows`."""
+        if self._known is None:
+            raise self.fault(
+                'reads other nodes\' gradients, which only an attack with knows = "attackers" or '
+                '"honest" may'
+            )
+        return self._known()
 
     def empty_estimates(self, like: Tensor) -> Tensor:
         """Memory for a downlink to fill, with a row like this vector for each node of this rank."""

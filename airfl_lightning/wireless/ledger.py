@@ -4,6 +4,7 @@ from typing import Literal
 
 import numpy as np
 import torch
+from numpy.typing import NDArray
 from torch import Tensor
 
 from airfl_lightning.core.arrays import Real
@@ -71,6 +72,20 @@ class Ledger:
         """Add a transfer whose signals are not simulated, and which is sent at the power limit."""
         self._charges.append((direction, purpose, uses, energy))
         self.entries += purpose == "data"
+
+    def add_slot(self, slot: "Ledger", rows: NDArray[np.int64]) -> None:
+        """Add what these of the K nodes spent in a slot of their own."""
+        for symbols, energies in zip(slot._lengths, slot._energies, strict=True):
+            everyone = energies.new_zeros(self._shard.num_nodes)
+            everyone[rows] = energies
+            self.nodes_send(self.transmissions, everyone[self._shard.rows], symbols)
+        self._server_energy = self._server_energy + slot._server_energy
+        self._server_symbols += slot._server_symbols
+        self._charges += slot._charges
+        self.forwarding += slot.forwarding
+        self.peak_to_average = slot.peak_to_average
+        for column, figure in slot.figures.items():
+            self.note(column, figure)
 
     def note(self, column: str, figure: float) -> None:
         """Log the largest of a figure over the subcarriers and exchanges."""

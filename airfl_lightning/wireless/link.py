@@ -1,7 +1,7 @@
 """What the radios know in one round: estimates of the channels, powers, and who can send."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import lru_cache, partial
 from itertools import cycle
 from typing import Any, NamedTuple
@@ -50,6 +50,7 @@ class Link:
     _shrunk: bool = False
     _summed: Callable[[Real], Complex] | None = None
     used: dict[str, float] = field(default_factory=dict)
+    _slot: str = ""
 
     @property
     def uplink_estimate(self) -> Complex:
@@ -73,9 +74,27 @@ class Link:
         if self._summed is None or not amplitudes.any():
             return amplitudes @ self._uplink
         scale = 1 / np.max(np.abs(amplitudes) / np.sqrt(self.budget.node_power))
-        self.used[f"sum {amplitudes.tobytes().hex()}"] = float(scale**2 * amplitudes @ amplitudes)
+        pilot = f"sum {self._slot}{amplitudes.tobytes().hex()}"
+        self.used[pilot] = float(scale**2 * amplitudes @ amplitudes)
         estimate: Complex = self._summed(scale * amplitudes) / scale
         return estimate
+
+    def among(self, rows: NDArray[np.int64], slot: str) -> "Link":
+        """The link of these nodes in a slot of that name. What it reads, this link has `used`."""
+        names = [f"{way}link_{of}" for way in ("up", "down") for of in ("path_gain", "variance")]
+        taken = {n: getattr(self, n)[rows] for n in ("_uplink", "_downlink", "available", *names)}
+        power, noise = self.budget.node_power[rows], self.budget.node_noise[rows]
+        for array in (*taken.values(), power, noise):
+            array.flags.writeable = False
+        summed, nodes = self._summed, self.num_nodes
+        places = np.arange(nodes) == rows[:, None] if summed else np.zeros(0)
+        return replace(
+            self,
+            **taken,
+            budget=replace(self.budget, node_power=power, node_noise=noise),
+            _summed=summed and (lambda amplitudes: summed(amplitudes @ places)),
+            _slot=slot,
+        )
 
     @property
     def bands(self) -> tuple["Link", ...]:
@@ -121,6 +140,9 @@ class BroadbandLink(Link):
     @property
     def bands(self) -> tuple[Link, ...]:
         return self._bands
+
+    def among(self, rows: NDArray[np.int64], slot: str) -> Link:
+        return BroadbandLink([band.among(rows, slot) for band in self._bands])
 
     def __getattr__(self, name: str) -> Any:
         if name in ("_uplink", "_downlink"):

@@ -58,5 +58,7 @@ class Meter:
         downlink = channels.downlink
         if not relayed:
             downlink, budget = perfect_downlink(self._air.link)
-        error = expected_error(self._design, downlink, budget, moments, self._mean)
+        error = expected_error(
+            self._design, downlink, budget, moments, self._mean, channels.jamming
+        )
         return error, self._squared_error / count, fault

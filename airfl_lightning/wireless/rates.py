@@ -19,7 +19,10 @@ def upload_rates(conditions: Conditions) -> Real:
     true = np.stack([channels.uplink for channels in oracle.bands])
     beams = estimates / np.linalg.norm(estimates, axis=2, keepdims=True)
     gains = np.abs(np.sum(beams.conj() * true, axis=2)) ** 2
-    return _rate(link.budget.node_power * gains, link.budget.server_noise)
+    noise: float | Real = link.budget.server_noise
+    if jamming := [band.jamming for band in oracle.bands if band.jamming is not None]:
+        noise = noise + np.abs(np.sum(beams.conj() * np.stack(jamming)[:, None], axis=2)) ** 2
+    return _rate(link.budget.node_power * gains, noise)
 
 
 def broadcast_rate(conditions: Conditions, solver: Solver | str) -> float:

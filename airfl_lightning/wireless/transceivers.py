@@ -109,6 +109,7 @@ def expected_error(
     budget: LinkBudget,
     moments: Complex,
     global_mean: float,
+    jamming: Complex | None = None,
 ) -> ExpectedError:
     """Average over the noise, for the gradients and true channels of this round.
 
@@ -122,12 +123,18 @@ def expected_error(
         moments: Mean of z z^H over the symbols, for z those signals. With
             `forward_conjugate`, the antennas' conjugates follow the antennas.
         global_mean: The mean entry of the true global gradient.
+        jamming: A jammer's channel times its amplitude, `[N]`.
     """
     antenna_to_node = design.receive[:, None] * (downlink.conj() @ design.forwarding)
     mix = np.empty((len(antenna_to_node), len(moments)), dtype=np.complex128)
     mix[:, :-2], mix[:, -2], mix[:, -1] = antenna_to_node, -1, design.offsets - global_mean
+    noise = budget.server_noise * (np.abs(antenna_to_node) ** 2).sum(axis=1)
+    if jamming is not None:
+        direct, conjugate = np.split(antenna_to_node, [len(jamming)], axis=1)
+        noise += np.abs(direct @ jamming) ** 2
+        noise += np.abs(conjugate @ jamming.conj()) ** 2 if conjugate.size else 0
     return ExpectedError(
-        uplink=budget.server_noise * (np.abs(antenna_to_node) ** 2).sum(axis=1),
+        uplink=noise,
         downlink=budget.node_noise * np.abs(design.receive) ** 2,
         bias=np.maximum(((mix @ moments) * mix.conj()).sum(axis=1).real, 0),
     )

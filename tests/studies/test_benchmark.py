@@ -31,7 +31,8 @@ def test_every_built_in_scheme_takes_part():
     }
     defaults = {"AirComp", "UniformForcing"}
     within_others = {"CarryOver", "MatchedSum", "amp", "ballot", "level", "lowrank", "powersgd"}
-    assert {*AGGREGATORS, *DESIGNS, *CODECS} - chosen == defaults | within_others
+    # Robust has its own study, with attackers.
+    assert {*AGGREGATORS, *DESIGNS, *CODECS} - chosen == defaults | within_others | {"Robust"}
 
 
 @pytest.mark.slow

@@ -22,6 +22,9 @@ class TapedAir(Air):
         if tape.recording:
             vars(self.ledger).update(uplink_fault=lambda: None, downlink_fault=lambda: None)
 
+    def among(self, *args: Any) -> "TapedAir":
+        return TapedAir(super().among(*args), self._tape)
+
     def up(self, signals: Tensor, continued: bool = False) -> Tensor:
         received = super().up(signals, continued)
         self._tape.made("nodes", "transmits", signals, by_node=True)
@@ -42,7 +45,7 @@ class TapedAir(Air):
         super().upload(bits, payload)
         tape, available = self._tape, self.link.available
         paid = available * np.asarray(bits, dtype=np.float64)
-        tape.bits["server"] = tape.bits["server"] + paid
+        tape.upload(paid)
         if payload is None:
             tape.stated.add((tape.stage, "server"))
             return None

@@ -163,7 +163,8 @@ class _Replays:
         sizes = self._trial.weights if weights is None else weights
         try:
             for round, values in enumerate(gradients, start=1):
-                scheme(values, round, sizes, lr=0.1 / round, layout=self._trial.layout)
+                layout, trusted = self._trial.layout, self._trial.trusted
+                scheme(values, round, sizes, lr=0.1 / round, layout=layout, trusted=trusted)
         except Exception as error:  # A user's stage can fail in any way.
             self._failures.append(failure(tape.stage, error))
         finally:

@@ -1,10 +1,10 @@
 """A scheme whose stages' inputs and answers go on a tape, each as the work of one party."""
 
 import copy
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 from torch import Tensor
@@ -16,11 +16,14 @@ from airfl_lightning.aggregation.auditing.tape import Party, Tape
 from airfl_lightning.aggregation.calls import Calls
 from airfl_lightning.aggregation.gradients import Aggregate, LocalGradients
 from airfl_lightning.aggregation.scheme import Scheme
+from airfl_lightning.aggregation.slots import Heard, Rows, Slot
 from airfl_lightning.wireless.channels import Channels
 from airfl_lightning.wireless.context import Context
 from airfl_lightning.wireless.link import Conditions
 from airfl_lightning.wireless.memory import Key
 from airfl_lightning.wireless.transfer import Transfer
+
+Arrived = TypeVar("Arrived", Transfer, Heard)
 
 
 def label(role: str, member: object) -> str:
@@ -61,6 +64,7 @@ def taped(scheme: Scheme, tape: Tape, other_channels: bool = False) -> Scheme:
     Taped.__name__ = type(scheme).__name__
     twin = copy.copy(scheme)
     twin.__class__ = Taped
+    twin.attack = None  # What attackers know is not the scheme's doing.
     return twin
 
 
@@ -87,8 +91,21 @@ class TapedCalls(Calls):
         self._decoder = "nodes"
         return super().at_each_node(decode, heard)
 
-    def uplink(self, values: Tensor) -> Transfer:
-        return self._link("uplink", "server", super().uplink, self._input("nodes", values))
+    def assign(self) -> list[Rows]:
+        with self._tape.running(self._labels.get("grouping", self._tape.stage)):
+            groups = super().assign()
+            sizes = self._tape.made("server", "assigns", np.array(list(map(len, groups))))
+            rows = self._tape.made("server", "assigns", np.concatenate(groups))
+            return np.split(rows, sizes.cumsum()[:-1])
+
+    def combine(self, sums: Sequence[Heard]) -> Tensor:
+        with self._tape.running(self._labels.get("rule", self._tape.stage)):
+            return self._made("server", "combines", super().combine(sums))
+
+    def uplink(self, values: Tensor, slot: Slot) -> Heard:
+        given, uplink = self._input("nodes", values), partial(super().uplink, slot=slot)
+        with self._tape.among(slot.rows, len(values)):
+            return self._link("uplink", "server", uplink, given)
 
     def downlink(self, vector: Tensor) -> Transfer:
         return self._link("downlink", "nodes", super().downlink, self._input("server", vector))
@@ -108,8 +125,8 @@ class TapedCalls(Calls):
             return self._made(party, verb, step(given))
 
     def _link(
-        self, role: str, receiver: Party, carry: Callable[[Tensor], Transfer], given: Tensor
-    ) -> Transfer:
+        self, role: str, receiver: Party, carry: Callable[[Tensor], Arrived], given: Tensor
+    ) -> Arrived:
         tape, stage = self._tape, self._labels[role]
         bits, besides = tape.bits[receiver], tape.besides[receiver]
         with tape.running(stage):

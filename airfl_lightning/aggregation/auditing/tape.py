@@ -62,6 +62,8 @@ class Tape:
         self.bits: dict[Party, Real] = defaultdict(lambda: np.zeros(1))
         self.besides: dict[Party, float] = defaultdict(float)
         self._values: dict[tuple[Any, ...], list[Any]] = defaultdict(list)
+        self._held_rows: Any = self.held.nodes
+        self._slot: Real | None = None
         self._counts: Counter[tuple[Any, ...]] = Counter()
 
     @contextmanager
@@ -70,6 +72,21 @@ class Tape:
         outer, self.stage = self.stage, stage
         yield
         self.stage = outer
+
+    @contextmanager
+    def among(self, rows: Any, nodes: int) -> Iterator[None]:
+        """Meanwhile only these of so many nodes have rows, unless `rows` is None."""
+        if rows is not None:
+            self._slot = np.eye(nodes)[rows]
+            if self.held.nodes is not None:
+                self._held_rows = np.flatnonzero(np.isin(rows, range(nodes)[self.held.nodes]))
+        yield
+        self._slot, self._held_rows = None, self.held.nodes
+
+    def upload(self, bits: Any) -> None:
+        """Charge each node that has a row."""
+        paid = bits if self._slot is None else bits @ self._slot
+        self.bits["server"] = self.bits["server"] + paid
 
     def given(self, party: Party, what: str, value: Any, by_node: bool = False) -> Any:
         """Something that rightly reaches a party. A held one gets what was recorded."""
@@ -98,7 +115,7 @@ class Tape:
         recorded = earlier[turn] if turn < len(earlier) else None
         if party == "server":
             return recorded, ... if self.held.server else None
-        return recorded, self.held.nodes if by_node or self.held.nodes is None else ...
+        return recorded, self._held_rows if by_node or self.held.nodes is None else ...
 
 
 def agree(value: Any, recorded: Any, rows: Any = ...) -> bool:

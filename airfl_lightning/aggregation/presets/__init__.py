@@ -13,6 +13,7 @@ from airfl_lightning.aggregation.presets.error_free import ErrorFree
 from airfl_lightning.aggregation.presets.error_memory import ErrorMemory
 from airfl_lightning.aggregation.presets.low_rank import LowRank, PowerSGD
 from airfl_lightning.aggregation.presets.private import Private
+from airfl_lightning.aggregation.presets.robust import Robust
 from airfl_lightning.aggregation.presets.tracking import Tracking
 from airfl_lightning.aggregation.presets.votes import EnergyVote, OneBit
 
@@ -30,4 +31,5 @@ AGGREGATORS: dict[str, type[Aggregator]] = {
     "EnergyVote": EnergyVote,
     "Blind": Blind,
     "Private": Private,
+    "Robust": Robust,
 }

@@ -47,6 +47,8 @@ class Channels:
     reciprocal: bool
     positions: NDArray[np.float64] | None
     server_position: NDArray[np.float64] | None
+    #: A jammer's channel times its amplitude, `[N]`. An attack sets it, through `unchecked`.
+    jamming: ClassVar[Complex | None] = None
 
     def __init__(
         self,

@@ -1,7 +1,9 @@
 """Rician and Rayleigh block fading on top of the geometry's path loss."""
 
+import copy
 import math
-from typing import NamedTuple
+from collections.abc import Sequence
+from typing import NamedTuple, Self
 
 import numpy as np
 from numpy.typing import NDArray
@@ -139,6 +141,17 @@ class Rician(ChannelModel):
     @property
     def is_rayleigh(self) -> bool:
         return self._is_rayleigh_as_drawn_by(Rician)
+
+    @property
+    def server_position(self) -> NDArray[np.float64]:
+        """In metres."""
+        return self._geometry.server_position
+
+    def with_positions(self, positions: Sequence[Sequence[float]]) -> Self:
+        """The same model for radios that stand there."""
+        moved = copy.deepcopy(self)
+        moved._geometry.positions, moved._placement = np.array(positions, np.float64), None
+        return moved
 
     def _is_rayleigh_as_drawn_by(self, parent: type) -> bool:
         """Of a subclass that draws in its own way, the options say nothing."""
