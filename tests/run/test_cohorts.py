@@ -268,6 +268,31 @@ def test_a_deadline_drops_stragglers(run):
     assert row.total_seconds == pytest.approx(result.metrics.seconds.sum())
 
 
+def test_a_dropped_node_keeps_the_state_that_it_came_with(run):
+    class Counts(Callback):
+        def on_train_batch_start(self, trainer, model, *_):
+            self.seen = model.replicas.statistics["1.num_batches_tracked"].tolist()
+
+    timed = {**TIMED, "data.batch_size": 2, "compute.deadline_s": 0.9, "sampler": "all"}
+    options = {"aggregator": "ErrorFree", "model.network": normalised, **timed}
+    assert run(options, rounds=3, callbacks=[Counts()]).callbacks[0].seen == [2] * 4 + [0] * 6
+
+
+def test_a_designs_numbers_follow_ids(run):
+    class Turns(UniformForcing):
+        def design(self, problem):
+            context = problem.context
+            context.remember("turns", context.recall("turns") + 1)
+            context.log("turns", context.recall("turns") @ 10.0**context.ids)
+            return super().design(problem)
+
+    result, witness, _ = witnessed(run, {"design": Turns})
+    turns = np.zeros(NODES)
+    for round, ids in enumerate(witness.cohorts, 1):
+        turns[ids] += 1
+        assert result.metrics.turns[round] == turns[ids] @ 10.0 ** np.array(ids)
+
+
 def test_late_updates_arrive_with_a_weight_for_their_staleness(run):
     timed = {**TIMED, "compute.deadline_s": 0.3, "compute.staleness": 0.5, "sampler": "all"}
     result, witness, weights = witnessed(run, EXACT, timed, rounds=9)
