@@ -7,13 +7,14 @@ from collections.abc import Iterator, Mapping
 from typing import Any, Literal, NamedTuple, Self
 
 from airfl_lightning.core.errors import InputError
-from airfl_lightning.core.imports import import_module, import_object, split_path
-from airfl_lightning.options.imported_code import reached_checksums
+from airfl_lightning.core.imports import import_module, import_object, import_path, split_path
+from airfl_lightning.options.imported_code import files_read, reached_checksums
 from airfl_lightning.options.python_object import NAMING_CODE, PythonObject
 from airfl_lightning.options.sections import PLUGINS
 from airfl_lightning.options.source_checksum import source_checksums
 
 _WITH_CODE = re.compile(r"([0-9a-f]{16}|(?=\+))(?:\+([0-9a-f]{16}))?:([0-9a-f]*):(.*)", re.DOTALL)
+_READS = " reads "
 _IMPORT_PATH = re.compile(r".+\.py:\w+|(?!\d)\w+([.:](?!\d)\w+)+")
 # A data set's contents are checked instead, and the others change no result.
 _CODE_IS_IRRELEVANT = ("data.dataset", "data.dataset_args", "data.dir", "out", "trainer.logger")
@@ -52,7 +53,9 @@ def fingerprints(options: Mapping[str, Any], contents: Mapping[str, str]) -> dic
     if str(options.get("data.dataset")).startswith(_COMPUTED_DATA):
         found.pop("data.dataset", None)
     for name in [name for name in options if name not in _CODE_IS_IRRELEVANT]:
-        parts = list(_code_in(name, options[name]))
+        files: dict[str, str] = {}
+        parts = list(_code_in(name, options[name], files))
+        found |= {f"{name}{_READS}{f}": str(_Fingerprint(text)) for f, text in files.items()}
         used = _joined([part.used for part in parts if part.used])
         reached = _joined([part.reached for part in parts if part.reached])
         file = next((part.file for part in parts if part.used == used), "")
@@ -76,6 +79,12 @@ def changed(
     return changes
 
 
+def described(key: str, options: Mapping[str, Any]) -> str:
+    """Words for what one of the fingerprints is of."""
+    option, _, file = key.partition(_READS)
+    return f"{file} (read by --{option})" if file else f"--{option} {options[option]}"
+
+
 def _migrated(stored: str | None, now: _Fingerprint) -> _Fingerprint:
     """A stored fingerprint in today's form. What its release did not record counts as unchanged."""
     if stored is None or stored in (now.contents, now.file + now.contents):
@@ -86,11 +95,14 @@ def _migrated(stored: str | None, now: _Fingerprint) -> _Fingerprint:
     return was._replace(reached=was.reached or now.reached)
 
 
-def _code_in(option: str, value: Any) -> Iterator[_Fingerprint]:
+def _code_in(option: str, value: Any, files: dict[str, str]) -> Iterator[_Fingerprint]:
+    """Adds to `files` those that the code reads."""
     if isinstance(value, list | dict):
         for item in value.values() if isinstance(value, dict) else value:
-            yield from _code_in(option, item)
+            yield from _code_in(option, item, files)
     elif isinstance(value, PythonObject):
+        if import_path(value.kind):
+            files |= files_read(value.kind.__module__, value.kind.__qualname__)
         yield _Fingerprint(value.code, value.reached)
     elif (
         isinstance(value, str)
@@ -108,6 +120,7 @@ def _code_in(option: str, value: Any) -> Iterator[_Fingerprint]:
         module_name, name = split_path(value)
         module = import_module(module_name).__name__
         reached = reached_checksums(module, name)
+        files |= files_read(module, name)
         # The named file may only import the code, or have a library make it.
         is_defined_there = used and inspect.unwrap(code).__module__ == module
         yield _Fingerprint(used, _joined(reached[1:] if is_defined_there else reached), file)

@@ -4,10 +4,13 @@ import pkgutil
 import sys
 from collections.abc import Iterator
 from contextlib import suppress
+from importlib.machinery import ModuleSpec
 from importlib.util import resolve_name
+from pathlib import Path
 
 from airfl_lightning.core.errors import InputError
 from airfl_lightning.core.imports import loaded_source, own_module, source_of
+from airfl_lightning.options.read_files import read_checksums
 from airfl_lightning.options.source_checksum import checksum_and_imports
 
 
@@ -16,7 +19,19 @@ def reached_checksums(module: str, name: str = "*") -> list[str]:
 
     Imports inside functions count too, so the files are read and not run.
     """
-    checksums, wanted = [], [(module, name)]
+    return [checksum for checksum, *_ in _reached(module, name)]
+
+
+def files_read(module: str, name: str) -> dict[str, str]:
+    """By their names, checksums of the files that the same code reads."""
+    found: dict[str, str] = {}
+    for _, spec, used in _reached(module, name):
+        found |= read_checksums(source_of(spec), used, Path(str(spec.origin)).parent)
+    return found
+
+
+def _reached(module: str, name: str) -> Iterator[tuple[str, ModuleSpec, str]]:
+    wanted = [(module, name)]
     for module, name in wanted:  # The list grows.
         if (spec := own_module(module)) is None:
             continue
@@ -28,11 +43,10 @@ def reached_checksums(module: str, name: str = "*") -> list[str]:
             raise InputError(
                 f"{spec.origin} has changed since it was imported. Reload it, or restart Python."
             )
-        checksums.append(checksum)
+        yield checksum, spec, name
         package = module if spec.submodule_search_locations else module.rpartition(".")[0]
         for imported in imports:
             wanted += [place for place in _places(*imported, package) if place not in wanted]
-    return checksums
 
 
 def package_checksums(module: str) -> Iterator[str]:

@@ -49,6 +49,14 @@ def checksum_and_imports(source: bytes, name: str) -> tuple[str, tuple[tuple[str
     return _checksum(map(_without_docstrings, statements)), tuple(imports)
 
 
+def statements_of(source: bytes, name: str) -> list[ast.stmt]:
+    """What `name` uses in a file."""
+    try:
+        return _statements_used(ast.parse(source).body, name)
+    except (SyntaxError, ValueError):
+        return []
+
+
 def _statements_used(body: list[ast.stmt], root: str) -> list[ast.stmt]:
     statements = [part for statement in body for part in _parts(statement)]
     own = {statement.name for statement in statements if isinstance(statement, _DEFINITIONS)}

@@ -7,7 +7,7 @@ from typing import Any
 
 from airfl_lightning.core.errors import InputError
 from airfl_lightning.options import Options
-from airfl_lightning.options.fingerprints import changed
+from airfl_lightning.options.fingerprints import changed, described
 from airfl_lightning.run.budget import spent_budgets
 from airfl_lightning.run.checkpoint_files import Checkpoint, newest_checkpoint
 from airfl_lightning.run.corrections import corrections_of
@@ -74,6 +74,11 @@ class Resumption:
                 f"a checkpoint cannot hold {', '.join(lost)} of --trainer.callbacks. Give the "
                 "callback a state_dict and a load_state_dict, and start a new run."
             )
+        if lost := checkpoint.common["callbacks"].get("LearnerAttributes", {}).get("lost"):
+            raise self._refusal(
+                f"a checkpoint cannot hold {', '.join(lost)}, which the run has changed. Keep "
+                "numbers, lists or tensors there, draw from torch's generator, and start a new run."
+            )
         aggregator, saved = experiment.aircomp.aggregator, checkpoint.aggregator_states
         aggregator.run_state.check_saved(aggregator, saved, experiment.layout.world_size)
 
@@ -89,12 +94,15 @@ class Resumption:
             if part == "contents" or not experiment.settings.accept_edits:
                 advice = " If the edit to its code changes no result, add --accept_edits."
                 raise self._refusal(
-                    f"the contents of --{option} {experiment.options[option]} have changed since "
+                    f"the contents of {described(option, experiment.options)} have changed since "
                     f"the run began.{advice if part == 'code' else ''}"
                 )
         edits = list(checkpoint.common["accepted_edits"])
         for option in changes:
-            self.say(f"The code of --{option} was edited; summary.json records that.")
+            edited = (
+                f"The code of --{option}" if option in experiment.options else described(option, {})
+            )
+            self.say(f"{edited} was edited; summary.json records that.")
             was, now = stored[option], current[option]
             edits.append({"option": option, "round": checkpoint.round, "was": was, "now": now})
         return edits

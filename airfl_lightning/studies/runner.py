@@ -15,7 +15,7 @@ from tqdm import tqdm
 
 from airfl_lightning.core.errors import InputError, SimulationError
 from airfl_lightning.options import Options
-from airfl_lightning.options.fingerprints import fingerprints
+from airfl_lightning.options.fingerprints import described, fingerprints
 from airfl_lightning.run.stopping import Interrupted, StopRequest
 from airfl_lightning.studies.pool import Job, Outcome, Pool
 from airfl_lightning.studies.tables import STUDY_FILE
@@ -84,9 +84,10 @@ def _checked_run(trial: Trial, accept_edits: bool) -> tuple[Options, Path]:
     if not (out / STUDY_FILE).exists():
         raise SimulationError(f"Its worker cannot see {out}. Is --out on shared storage?")
     for option, code in fingerprints(options, {}).items():
-        if not trial.fingerprints.get(option, "").startswith(code.partition(":")[0]):
+        was = trial.fingerprints.get(option, "" if option in options else code)
+        if not was.startswith(code.partition(":")[0]):
             raise InputError(
-                f"--{option} {options[option]} was edited while the sweep ran. Undo the edit."
+                f"{described(option, options)} was edited while the sweep ran. Undo the edit."
             )
     # Draws have no checkpoints. A run's still has the checksums from before an accepted edit.
     if "accept_edits" in options and (accept_edits or trial.accepted_edits()):

@@ -18,7 +18,7 @@ from typing import Any
 from airfl_lightning.core.errors import InputError, SimulationError
 from airfl_lightning.options import Options, with_defaults
 from airfl_lightning.options.budgets import budgets_of
-from airfl_lightning.options.fingerprints import changed
+from airfl_lightning.options.fingerprints import changed, described
 from airfl_lightning.options.sections import PLUGINS
 from airfl_lightning.run.folder import EXTENDABLE, FREE_ON_RESUME, RunFolder, departures
 from airfl_lightning.studies.study import Point, Study
@@ -295,7 +295,7 @@ def _changes(trial: Trial, folder: RunFolder, but_edits: bool = False) -> list[s
     but_edits |= _starts_again(folder)  # So mending its class costs no other folder.
     # A run without a summary has its checksums in its checkpoint, and checks them on resuming.
     return changes or [
-        f"the {part} of --{option} {trial.options[option]} changed"
+        f"the {part} of {described(option, trial.options)} changed"
         for option, part in changed(summary.get("fingerprints", {}), trial.fingerprints).items()
         if not (but_edits and part == "code")
     ]
