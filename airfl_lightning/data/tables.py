@@ -24,6 +24,7 @@ from airfl_lightning.data.table_columns import Columns
 _OPTIONS = ("label", "features", "ignore", "one_hot", "user", "header", "decimal")
 _MOST_GUESSED_CLASSES = 20
 _MISSING = ("", "?", "n/a", "#n/a", "nan", "null")
+_SPLITS = {"train", "training", "test", "testing", "val", "valid", "validation", "dev"}
 _TOTALS = {"total", "totals", "sum", "mean", "average"}
 
 
@@ -53,7 +54,7 @@ def read_table(file: Path, reading: Reading) -> Splits:
 
 def _look_like_classes(values: NDArray) -> bool:
     distinct = np.unique(values)
-    are_consecutive = np.ptp(distinct) == len(distinct) - 1 and distinct[0] in (0, 1)
+    are_consecutive = distinct[0] in (0, 1) and np.ptp(distinct) == len(distinct) - 1
     are_few = are_consecutive or len(distinct) <= _MOST_GUESSED_CLASSES
     return are_few and len(distinct) <= max(2, len(values) / 2) and holds_whole_numbers(distinct)
 
@@ -167,9 +168,33 @@ class _Body:
                     "Give it to `label`, `features` or `ignore`."
                 )
         columns.refuse_ids(self._numbers, targets)
-        first = self._numbers.get(columns.features[0])
-        is_guessed = columns.is_label_guessed and reading.task == "auto" and task == "regression"
-        if is_guessed and first is not None and _look_like_classes(first):
+        if columns.is_label_guessed:
+            self._refuse_doubtful_label(targets.ravel(), task, reading)
+
+    def _refuse_doubtful_label(self, targets: NDArray, task: TaskName, reading: Reading) -> None:
+        columns, origin = self._columns, self._table.origin
+        title, texts = columns.title(columns.label), self._texts[columns.label[0]]
+        values = {text.casefold() for text in np.unique(texts).tolist()}
+        if values <= _SPLITS or columns.names[columns.label[0]].casefold() in ("split", "fold"):
+            raise InputError(
+                f"{origin}: {title} seems to split the rows, not to label them. Name the label "
+                "with `label`, and give this column to `ignore`."
+            )
+        if targets.dtype.kind == "U":
+            return
+        first, last = (self._numbers.get(columns.features[end]) for end in (0, -1))
+        are_flags = last is not None and set(last) == set(targets) == {0, 1}
+        if are_flags and not np.logical_and(last, targets).any():
+            raise InputError(
+                f"{origin}: {title} seems to be one of several that encode a class, with "
+                f"{columns.title(columns.features[-1:])}. Name the label's columns with `label`."
+            )
+        if first is None or not _look_like_classes(first):
+            return
+        # As Survived, age, fare, pclass. Names such as x1 and x2 say that both are features.
+        stems = [columns.names[column].rstrip("0123456789") for column in columns.features]
+        stands_out = first.min() < first.max() and len(stems) > 1 and stems[0] != stems[1]
+        if stands_out if task == "classification" else reading.task == "auto":
             raise columns.label_in_doubt(columns.features[0])
 
     def _ends_in_sums(self) -> bool:

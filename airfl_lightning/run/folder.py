@@ -218,6 +218,8 @@ def conflicts(saved: Options, wanted: Options) -> list[str]:
             for name in saved
             if name in wanted
             and name not in FREE_ON_RESUME
+            # A label that was once guessed may have to be named now. The data's checksum tells.
+            and (name, saved[name]) != ("data.label", None)
             and (wanted[name] < saved[name] if name == "rounds" else wanted[name] != saved[name])
         ]
         + [
