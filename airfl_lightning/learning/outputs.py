@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import replace
 
 import torch
@@ -11,6 +12,7 @@ from torch.nn import functional
 from airfl_lightning.core.errors import InputError
 from airfl_lightning.core.seeding import seeded_torch
 from airfl_lightning.data import DataSummary, FederatedData
+from airfl_lightning.learning.modules import copy_module
 from airfl_lightning.learning.tasks import Kind, Task
 from airfl_lightning.learning.trials import Trial
 
@@ -48,12 +50,19 @@ def find_task(trial: Trial, data: FederatedData, loss: Callable[..., Tensor] | N
             return own
     if kind in ("own", "regression"):
         return task
-    in_training, in_testing = (_gives_probabilities(trial, task, mode) for mode in (True, False))
+    if kind == "multiclass":
+        _refuse_embedding(replace(trial, samples=data.examples(3)), sizes, class_axis, summary)
+    plainly = [_gives_probabilities(trial, task, mode) for mode in (True, False)]
+    in_training, in_testing = (
+        known or (kind != "multiclass" and _stays_in_unit_range(trial, mode))
+        for known, mode in zip(plainly, (True, False), strict=True)
+    )
     return replace(
         task,
         gives_probabilities=in_training,
         gives_probabilities_in_testing=in_testing or (in_training and kind != "multiclass"),
         is_cast=task.is_cast or (in_training and "ToCopy" in str(outputs.grad_fn)),
+        has_own_sigmoid=not plainly[0] and (in_training or in_testing != plainly[1]),
     )
 
 
@@ -101,6 +110,26 @@ def _misfit(shape: list[int], sizes: list[int], data: DataSummary) -> str:
     )
 
 
+def _refuse_embedding(trial: Trial, sizes: list[int], axis: int, data: DataSummary) -> None:
+    """Spare classes are allowed, but not if a later member of a tuple has none."""
+    if sizes[axis] == data.num_classes:
+        return
+    with trial.running():
+        result = trial.arguments().given_to(copy_module(trial.network).train())
+    if not isinstance(result, tuple | list) or hasattr(result, "logits"):
+        return
+    for place, member in enumerate(result[1:], 2):
+        if isinstance(member, Tensor) and member.is_floating_point():
+            shape = _without_ones(member.shape)
+            kind, axis = _fit(shape[1:], data) if shape[:1] == [trial.count] else ("own", -1)
+            if kind == "binary" or (kind == "multiclass" and shape[1:][axis] == data.num_classes):
+                raise InputError(
+                    f"`network` returns a tuple whose first member counts as the predictions, but "
+                    f"it is member {place} that fits the {data.num_classes} classes. Return the "
+                    "predictions alone, or in a dict as logits."
+                )
+
+
 def _check_loss(task: Task, outputs: Tensor, data: FederatedData) -> None:
     """`outputs` are those of three samples."""
     targets = data.example_targets(3).to(outputs.device)
@@ -135,6 +164,18 @@ def _gives_probabilities(trial: Trial, task: Task, training: bool) -> bool:
         if are_off or not (shaken or math.isfinite(scores.sum())):
             return False
     return True
+
+
+def _stays_in_unit_range(trial: Trial, training: bool) -> bool:
+    """Whatever its weights are, as a sigmoid written by hand does. Logits would soon leave it."""
+    is_ever_positive = False
+    with suppress(InputError):  # Not every network can run with any weights.
+        for outputs in trial.scrambled_outputs(training, 24):
+            if ((outputs - 0.5).abs() > 0.501).any():
+                return False
+            is_ever_positive |= bool((outputs > 0).any())
+        return is_ever_positive
+    return False
 
 
 def _ends_in_sigmoid(outputs: Tensor) -> bool:

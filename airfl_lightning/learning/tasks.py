@@ -31,6 +31,7 @@ class Task:
         gives_probabilities: Whether the network ends in a sigmoid or softmax in training.
         gives_probabilities_in_testing: The same in evaluation mode.
         is_cast: Whether they come in half precision, or are a sigmoid's in another dtype.
+        has_own_sigmoid: Whether only their range shows that they are probabilities.
     """
 
     kind: Kind
@@ -41,6 +42,7 @@ class Task:
     gives_probabilities: bool = False
     gives_probabilities_in_testing: bool = False
     is_cast: bool = False
+    has_own_sigmoid: bool = False
 
     def in_testing(self) -> "Task":
         """The task of the network in evaluation mode."""
@@ -96,7 +98,8 @@ class Task:
         if not self.gives_probabilities:
             losses = functional.binary_cross_entropy_with_logits(scores, wanted, reduction="none")
         else:  # Torch raises on NaN here, which is ours to report as divergence.
-            losses = functional.binary_cross_entropy(scores.nan_to_num(), wanted, reduction="none")
+            inside = scores.nan_to_num().clamp(0, 1)
+            losses = functional.binary_cross_entropy(inside, wanted, reduction="none")
             losses = losses + 0 * scores
         return losses.mean(dim=2)
 

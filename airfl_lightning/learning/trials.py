@@ -55,6 +55,17 @@ class Trial:
         ):
             yield
 
+    def scrambled_outputs(self, training: bool, count: int) -> Iterator[Tensor]:
+        """What a replica gives with each of so many draws of large weights."""
+        one = Replicas(self.network, 1).train(training)
+        draws = torch.Generator().manual_seed(0)
+        for _ in range(count):
+            for weight in one.stacked:
+                weight.data.copy_(3 * torch.randn(weight.shape, generator=draws))
+            with self.running():
+                outputs = one(one.weights, one.statistics, self.arguments(), True, "loop")[0]
+            yield outputs.detach()
+
     def outputs(self, training: bool = True, failure: str = "", shaken: bool = False) -> Tensor:
         """What a replica gives, with its graph. If `shaken`, its weights are first changed."""
         one = Replicas(self.network, 1).train(training)

@@ -117,6 +117,11 @@ CORRECTIONS: list[Correction] = [
         "a Dataset's random items were drawn once, and not for each batch",
         lambda run: run.data.describe().is_redrawn,
     ),
+    Correction(
+        "a sigmoid written by hand",
+        "its probabilities were taken for logits",
+        lambda run: run.model.task.has_own_sigmoid,
+    ),
 ]
 REVISION = len(CORRECTIONS)
 
