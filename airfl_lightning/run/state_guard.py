@@ -2,6 +2,7 @@
 
 import copy
 from contextlib import ExitStack
+from functools import partial
 from typing import Any, cast
 
 import torch
@@ -26,6 +27,17 @@ class StateGuard(Callback):
         self._aircomp, self._rounds = experiment.aircomp, experiment.settings.rounds
         self._callbacks = [c for c in callbacks if not is_installed(type(c))]
         self._watches = ExitStack()
+        self._model, self._hidden = experiment.model, list[HiddenState]()
+        self._saved: dict[str, Any] = {}
+
+    def state_dict(self) -> dict[str, Any]:
+        if not any(hidden.is_needed for hidden in self._hidden):
+            return self._saved
+        ranks = self._model.shard.share([hidden.save() for hidden in self._hidden])
+        return {"ranks": ranks} if any(map(any, ranks)) else {}
+
+    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+        self._saved = state_dict
 
     def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
         def watch(objects: Any, subject: str, place: str) -> HiddenState:
@@ -33,10 +45,10 @@ class StateGuard(Callback):
                 HiddenState(objects, subject, f"Keep it in {place}.")
             )
 
-        aggregator, learners = self._aircomp.aggregator, _learners(pl_module)
+        aggregator = self._aircomp.aggregator
         self._scheme = watch(aggregator, "the scheme", "context.state or context.node_state")
         self._learning = watch(
-            learners,
+            learners(pl_module),
             "the network, loss, penalty or local rule",
             "a buffer of the network, or context.node_state",
         )
@@ -44,6 +56,10 @@ class StateGuard(Callback):
         self._sampling = watch(sampler, "the sampler", "population.state")
         kinds = [type(callback) for callback in self._callbacks]
         self._stopping = watch(kinds, "a callback", "an attribute that __init__ makes")
+        self._hidden = [self._scheme, self._learning, self._stopping, self._sampling]
+        if len(ranks := self._saved.get("ranks", ())) == trainer.world_size:
+            for hidden, saved in zip(self._hidden, ranks[trainer.global_rank], strict=True):
+                hidden.load(saved)
         if self._scheme.is_needed:
             self._aircomp.call_aggregator = self._aggregate
 
@@ -69,18 +85,12 @@ class StateGuard(Callback):
     def on_train_batch_end(
         self, trainer: Trainer, pl_module: LightningModule, outputs: Any, batch: Any, batch_idx: int
     ) -> None:
-        model, round = cast(FederatedModel, pl_module), trainer.global_step + 1
-
-        def next_gradients(twins: dict[str, Any]) -> Any:
-            twins |= {"seed": model.seed, "round": round, "recipe": model.recipe}
-            with trainer.precision_plugin.train_step_context():
-                return take_local_steps(shards=batch, plan=model.plan, **twins)
-
         if self._learning.is_needed and batch.ids:
-            self._learning.check(_learners(model), next_gradients, model.shard)
+            trial = partial(next_gradients, trainer, batch)
+            self._learning.check(learners(self._model), trial, self._model.shard)
         if self._sampling.is_needed and isinstance(self._aircomp, CohortCallback):
-            next_round = min(round, self._rounds)
-            self._sampling.check(self._aircomp.roster, lambda r: r.call(next_round), model.shard)
+            round = min(trainer.global_step + 1, self._rounds)
+            self._sampling.check(self._aircomp.roster, lambda r: r.call(round), self._model.shard)
 
     def check_ending(self, trainer: Trainer) -> None:
         """Once callbacks end the run. They print and write, so they are not tried before."""
@@ -102,6 +112,17 @@ class StateGuard(Callback):
         self._watches.close()
 
 
-def _learners(model: Any) -> dict[str, Any]:
+def next_gradients(trainer: Trainer, batch: Any, twins: dict[str, Any]) -> Any:
+    """What copies of the `learners` would compute in the next round."""
+    model = cast(FederatedModel, trainer.lightning_module)
+    settings: dict[str, Any] = {"seed": model.seed, "round": trainer.global_step + 1}
+    with trainer.precision_plugin.train_step_context():
+        return take_local_steps(
+            shards=batch, plan=model.plan, recipe=model.recipe, **settings | twins
+        )
+
+
+def learners(model: Any) -> dict[str, Any]:
+    """The parts of local training that may hold a user's code."""
     parts = {"replicas": model.replicas, "task": model.task, "local": model.local}
     return parts | {"penalties": model._penalties}

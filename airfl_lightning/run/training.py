@@ -36,6 +36,7 @@ from airfl_lightning.run.earlier_result import replacing_result
 from airfl_lightning.run.experiment import Experiment, assemble
 from airfl_lightning.run.folder import RunFolder, newest_match, stored_options
 from airfl_lightning.run.keeper import RoundKeeper, log_closing_test
+from airfl_lightning.run.learner_attributes import LearnerAttributes
 from airfl_lightning.run.memory import free_earlier_runs
 from airfl_lightning.run.process_state import SeedEachRound, fresh_process_state
 from airfl_lightning.run.progress import RoundProgress
@@ -254,7 +255,7 @@ def _fit(
         guard = stack.enter_context(closing(StateGuard(experiment, user_callbacks)))
         budget = BudgetGuard(experiment, log)
         callbacks += [budget, seeding, guard, experiment.aircomp, tester, *user_callbacks]
-        callbacks.append(CallbackAttributes(user_callbacks))
+        callbacks += [CallbackAttributes(user_callbacks), LearnerAttributes()]
         wants_bar = show_progress and trainer_settings.enable_progress_bar
         if wants_bar and not has_progress_bar(callbacks):
             callbacks.append(RoundProgress())
@@ -267,6 +268,13 @@ def _fit(
         trainer.callbacks.append(keeper)  # type: ignore[attr-defined]
         try:
             trainer.fit(experiment.model, datamodule=experiment.data)
+        except RuntimeError as error:  # Until a round has run, any callback might log the name.
+            if not str(error).startswith("Early stopping conditioned"):
+                raise
+            raise InputError(
+                f"--trainer.callbacks: EarlyStopping monitors {str(error).split('`')[1]}, which "
+                "the run does not log. Name a column of metrics.csv, such as loss or accuracy."
+            ) from None
         finally:
             experiment.data.teardown("fit")
     return budget.passed or [CALLBACKS] * keeper.ended_early, user_callbacks

@@ -61,7 +61,7 @@ def test_a_callback_sees_each_test_once(run):
 
 
 def test_a_misspelt_monitor_still_fails(run):
-    with pytest.raises(RuntimeError, match="val_loss"):
+    with pytest.raises(InputError, match=r"monitors val_loss, .* such as loss"):
         run(callbacks=[EarlyStopping("val_loss")], test_every=3)
 
 

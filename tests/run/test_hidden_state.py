@@ -1,9 +1,13 @@
+import sys
 import textwrap
+from pathlib import Path
 
 import pytest
+from pytorch_lightning import Callback
 
 import airfl_lightning as airfl
-from airfl_lightning.core.errors import SimulationError
+from airfl_lightning.core.errors import InputError, SimulationError
+from airfl_lightning.core.imports import FILE_MODULE_PREFIX
 
 HEAD = """
 import collections, functools, itertools, logging, random, time, types
@@ -195,3 +199,138 @@ def test_a_generator_that_building_advances_stops_the_second_run(option, source,
     run(option, source, rounds=1)
     with pytest.raises(SimulationError, match=r"builds the run .*: RNG"):
         run(option, source, rounds=1)
+
+
+@pytest.fixture
+def resumed(run):
+    """The same, in two launches, each with the file imported anew as in another process."""
+
+    def train(option, source, first, rounds, **options):
+        options = {"aggregator": "ErrorFree", "out": "parts", "resume": True} | options
+        for last in (first, rounds):
+            for name in [name for name in sys.modules if name.startswith(FILE_MODULE_PREFIX)]:
+                del sys.modules[name]
+            result = run(option, source, rounds=last, **options)
+        return result
+
+    return train
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("source", "name"),
+    [
+        (codec("Mine.n += 1; return values * (1 + (Mine.n > 4))", on_class="n = 0"), "Mine.n"),
+        (codec("SEEN.append(0); return values * (1 + (len(SEEN) > 4))", "SEEN = []"), "SEEN"),
+    ],
+)
+def test_a_counter_that_matters_later_stops_a_resumed_run_too(source, name, resumed):
+    with pytest.raises(SimulationError, match=f"in a module: {name}"):
+        resumed("codec", source, 3, 6)
+
+
+HALF_PLAIN_CACHE = codec(
+    "global SIZE, SCALE\n        if SIZE != 2: SIZE, SCALE = 2, lambda v: v * 2\n"
+    "        return SCALE(values)",
+    "SIZE = SCALE = None",
+)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("source", [*HARMLESS, HALF_PLAIN_CACHE])
+def test_caches_and_counters_resume(source, run, resumed):
+    wanted = run("codec", codec("return values * 2"), aggregator="ErrorFree").metrics
+    assert resumed("codec", source, 2, 3).metrics[wanted.columns].equals(wanted)
+
+
+COUNTING = {
+    "network": """
+class Mine(torch.nn.Linear):
+    def __init__(self): super().__init__(64, 3); self.n = 0
+    def forward(self, inputs):
+        self.n += self.training
+        self.last = super().forward(inputs.flatten(1))
+        return self.last * {}
+""",
+    "loss": """
+class Mine(torch.nn.Module):
+    def __init__(self): super().__init__(); self.n = 0
+    def forward(self, outputs, targets):
+        self.n += outputs.requires_grad
+        self.last = torch.nn.functional.cross_entropy(outputs, targets)
+        return self.last * {}
+""",
+}
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("option", "calls", "execution"),
+    [("network", 8, "auto"), ("network", 12, "loop"), ("loss", 14, "auto")],
+)
+def test_a_count_in_an_attribute_stops_the_run_once_it_matters(
+    option, calls, execution, resumed, tmp_path
+):
+    source = COUNTING[option].format(f"(1 + (self.n > {calls}))")
+    with pytest.raises(SimulationError, match=r"changes: Mine\.n\. "):
+        resumed(option, source, 3, 5, execution=execution)
+    assert len(airfl.load(tmp_path / "parts").metrics) > 3
+
+
+def test_a_resume_that_would_lose_the_generator_of_a_loss_is_refused(resumed):
+    source = COUNTING["loss"].replace("self.n = 0", "self.n, self.rng = 0, random.Random(0)")
+    with pytest.raises(InputError, match=r"cannot hold Mine\.rng"):
+        resumed("loss", source.format("self.rng.random()"), 1, 2)
+
+
+def test_the_buffer_of_a_loss_is_such_state_too(run):
+    source = COUNTING["loss"].replace("self.n = 0", "self.register_buffer('n', torch.ones(2))")
+    with pytest.raises(SimulationError, match=r"changes: Mine\._buffers"):
+        run("loss", source.format("float(self.n[0])"), aggregator="ErrorFree")
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("option", COUNTING)
+def test_an_attribute_that_a_callback_sets_is_resumed_beside_an_idle_count(option, run, resumed):
+    class Anneal(Callback):
+        def on_train_batch_start(self, trainer, module, *_):
+            if trainer.global_step == 1:
+                (module.task.own_loss or module.replicas.template).scale = 0.1
+
+    source = COUNTING[option].format("getattr(self, 'scale', 1)")
+    plain = run(option, source, aggregator="ErrorFree").metrics
+    wanted = run(option, source, aggregator="ErrorFree", callbacks=[Anneal()]).metrics
+    assert resumed(option, source, 2, 3, callbacks=[Anneal()]).metrics.equals(wanted)
+    assert not wanted.equals(plain)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "reading",
+    [
+        "import json\nK = json.load(open('k.json'))",
+        "import pathlib\nF = pathlib.Path(__file__).parent / 'k.json'\nK = int(F.read_text())",
+    ],
+)
+def test_an_edit_to_a_file_that_the_code_reads_is_noticed(reading, run, tmp_path):
+    source = codec("with open('log', 'a') as f: f.write('.')\n        return values * K", reading)
+    options = {"aggregator": "ErrorFree", "out": "run", "resume": True}
+    (tmp_path / "k.json").write_text("1")
+    for rounds in (1, 2):
+        run("codec", source, rounds=rounds, **options)
+    (tmp_path / "k.json").write_text("2")
+    with pytest.raises(InputError, match=r"k\.json \(read by --codec\) have changed"):
+        run("codec", source, **options)
+    assert len(run("codec", source, accept_edits=True, **options).summary["accepted_edits"]) == 1
+
+
+@pytest.mark.slow
+def test_a_study_notices_such_an_edit_too(tiny_npz, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    Path("mine.py").write_text(HEAD + codec("return values * int(np.loadtxt('k'))"))
+    base = {"dataset": tiny_npz, "num_nodes": 2, "codec": "mine.py:Mine", "aggregator": "ErrorFree"}
+    Path("k").write_text("1")
+    assert airfl.sweep(out="study", workers=1, quiet=True, rounds=1, **base).ran == 1
+    Path("k").write_text("2")
+    with pytest.raises(InputError, match=r"k \(read by --codec\) changed"):
+        airfl.sweep(out="study", workers=1, quiet=True, rounds=1, **base)
