@@ -57,6 +57,8 @@ class RoundKeeper(Checkpoint):
         self._stop.install()
         trainer._signal_connector.received_sigterm = False
         self._saved_round = trainer.global_step
+        # Lightning would file what callbacks log in round r under step r - 1.
+        trainer.fit_loop.epoch_loop._batches_that_stepped = trainer.global_step + 1
         if self._log and trainer.global_step == 0:
             self._log.end_round(0)
         self._check_memory(trainer)

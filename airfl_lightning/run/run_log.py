@@ -23,6 +23,7 @@ class RunLog(Logger):
         self._metrics: dict[str, float] = {}
         self._per_node: dict[str, Real] = {}
         self._round_began_at = 0
+        self._last_logged: tuple[int | None, dict[str, float]] = None, {}
         self.table = MetricsTable(folder.metrics, state["metrics_csv"] if state else "")
         length = state["event_bytes"] if state else 0
         with self._writing():
@@ -86,9 +87,11 @@ class RunLog(Logger):
             self._events.close()
 
     def log_metrics(self, metrics: dict[str, float], step: int | None = None) -> None:
-        """Take a user's own `self.log` calls, which Lightning files one step early."""
-        with self._writing():
-            self._events.add((step or 0) + 1, metrics, {})
+        """Take what callbacks log. `LearningRateMonitor` says the same twice in a round."""
+        if (step, metrics) != self._last_logged:
+            self._last_logged = step, dict(metrics)
+            with self._writing():
+                self._events.add(step or 0, metrics, {})
 
     def log_hyperparams(self, params: Any, *args: Any, **kwargs: Any) -> None:
         """The run's options are its hyperparameters, and are written at the start."""

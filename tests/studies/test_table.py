@@ -82,6 +82,7 @@ def test_an_unfinished_seed_is_counted_and_has_not_reached_the_target(made_up):
     assert (row["accuracy_seeds"], row["accuracy_pairs"], row["reached"]) == (2, 2, 2)
     text = airfl.table(out, target=0.1, format="markdown")
     assert "2 of 3 seeds" in text
+    assert "Means over at most 3 seeds" in text
     assert "Not all trials have finished" in text
 
 

@@ -53,8 +53,10 @@ def layout(comparison: Comparison) -> tuple[list[str], list[Group]]:
 def general_notes(comparison: Comparison) -> list[str]:
     """What holds for every column."""
     tables, seeds = comparison.tables, len(comparison.tables.study.seeds)
-    notes = [f"Means over {seeds} seeds, ± half the 95% interval." if seeds > 1 else "One seed."]
     frame = comparison.frame
+    counts = (count for one in comparison.metrics for count in frame[f"{one.name}_seeds"])
+    most = "at most " * any(0 < count < seeds for count in counts) + str(seeds)
+    notes = [f"Means over {most} seeds, ± half the 95% interval." if seeds > 1 else "One seed."]
     if (frame["seeds"] + frame.get("unaffordable", 0) < seeds).any():
         notes.append("Not all trials have finished, which can flatter a scheme that fails.")
     notes += terms_notes(tables, dict(zip(frame["scheme"], frame["name"], strict=True)))
