@@ -334,3 +334,10 @@ def test_a_study_notices_such_an_edit_too(tiny_npz, tmp_path, monkeypatch):
     Path("k").write_text("2")
     with pytest.raises(InputError, match=r"k \(read by --codec\) changed"):
         airfl.sweep(out="study", workers=1, quiet=True, rounds=1, **base)
+
+
+@pytest.mark.slow
+def test_each_rank_gets_its_own_counter_back(resumed):
+    body = "context.shard.rank and KEPT.append(0); return values * (1 + (len(KEPT) > 3))"
+    with pytest.raises(SimulationError, match="KEPT"):
+        resumed("codec", codec(body, "KEPT = []"), 2, 4, devices=2)
