@@ -184,7 +184,7 @@ class _Body:
             return
         first, last = (self._numbers.get(columns.features[end]) for end in (0, -1))
         are_flags = last is not None and set(last) == set(targets) == {0, 1}
-        if are_flags and not np.logical_and(last, targets).any():
+        if are_flags and not (targets * last).any():
             raise InputError(
                 f"{origin}: {title} seems to be one of several that encode a class, with "
                 f"{columns.title(columns.features[-1:])}. Name the label's columns with `label`."

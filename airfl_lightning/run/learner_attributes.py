@@ -115,7 +115,7 @@ class LearnerAttributes(Callback):
 def _holders(parts: dict[str, Any]) -> dict[str, Any]:
     roots = {"network": parts["replicas"].template, "loss": parts["task"].own_loss}
     roots |= {f"penalty {index}": one for index, one in enumerate(parts["penalties"])}
-    holders = {}
+    holders: dict[str, Any] = {}
     for role, root in roots.items():
         root = getattr(root, "__self__", root)
         if isinstance(root, nn.Module):
