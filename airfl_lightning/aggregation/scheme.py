@@ -126,9 +126,10 @@ class Scheme(RadioAggregator):
             self.server = None if server is None else _stage("server", server, Server, SERVERS)
         if downlink is not _KEEP:
             self.downlink = _stage("downlink", downlink, Broadcast, DOWNLINKS)
-        if grouping is not _KEEP:
+        # Stored runs know an instance by its attributes, so it gains these only if it has them.
+        if grouping is not _KEEP and (grouping or self.grouping):
             self.grouping = grouping and _stage("grouping", grouping, Grouping, GROUPINGS)
-        if rule is not _KEEP:
+        if rule is not _KEEP and (rule or self.rule):
             self.rule = rule and _stage("rule", rule, Rule, RULES)
         for name, value in settings.items():
             check_choice(
