@@ -239,7 +239,8 @@ class CohortCallback(AirCompCallback):
                 second = second + self._reported
             shares = self._model.node_weights[senders.ids]
             second = self._mean.to_send(second, shares, senders.weights, shard)
-        result = self.aggregator(
+        result = self.call_aggregator(
+            self.aggregator,
             gradients,
             round,
             senders.weights,
