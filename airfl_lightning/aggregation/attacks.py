@@ -168,8 +168,10 @@ class FlippedLabels(Attack):
 
 
 class _Colluding(Attack):
-    """Args:
-    knows: Whose gradients the attackers know: the honest nodes', or only each other's.
+    """Attackers that all send one vector.
+
+    Args:
+        knows: Whose gradients the attackers know: the honest nodes', or only each other's.
     """
 
     def __init__(self, knows: Literal["attackers", "honest"] = "honest", **options: Any) -> None:

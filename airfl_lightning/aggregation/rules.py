@@ -20,8 +20,10 @@ class Median(Rule):
 
 
 class _Tolerating(Rule):
-    """Args:
-    spoilt: The share of the groups that may hold an attacker. Their number is rounded down.
+    """A rule that is told how many sums to distrust.
+
+    Args:
+        spoilt: The share of the groups that may hold an attacker. Their number is rounded down.
     """
 
     def __init__(self, spoilt: float = 0.3) -> None:
