@@ -10,8 +10,8 @@ from airfl_lightning.aggregation.rules import GeometricMedian, Krum, TrimmedMean
 from airfl_lightning.core.errors import InputError, SimulationError
 
 
-def points(count, outlier=30.0):
-    rows = np.random.default_rng(count).normal(size=(count, 6)) + 1
+def points(count, outlier=30.0, size=6):
+    rows = np.random.default_rng(count).normal(size=(count, size)) + 1
     rows[: count // 4] *= -outlier
     return rows
 
@@ -31,8 +31,9 @@ def test_the_median_and_the_trimmed_mean(count):
 
 @pytest.mark.parametrize(("count", "spoilt"), [(7, 2), (10, 3), (12, 3), (20, 6)])
 @pytest.mark.parametrize("outlier", [1, 1e12])
-def test_krum(count, spoilt, outlier):
-    rows, scores = points(count, outlier), []
+@pytest.mark.parametrize("size", [1, 2, 3])
+def test_krum(count, spoilt, outlier, size):
+    rows, scores = points(count, outlier, size), []
     for index, row in enumerate(rows):
         squares = sorted(((row - other) ** 2).sum() for other in np.delete(rows, index, axis=0))
         scores.append(sum(squares[: count - spoilt - 2]))
