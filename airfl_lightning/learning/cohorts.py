@@ -55,6 +55,9 @@ class CohortCallback(AirCompCallback):
                 f"`sampler` needs a Scheme: `aggregator` {type(aggregator).__name__} has no "
                 "downlink to hand out the server's model."
             )
+        self.notice = aggregator.downlink.relays * (
+            "A cohort needs the server's model, so the analog downlink takes the relay's place."
+        )
         aggregator.serve_cohorts(population)
         if sampler.uses_channels:
             aggregator.check_sounding()

@@ -76,6 +76,7 @@ def notices(experiment: Experiment) -> list[str]:
     """What the user should know of a run that goes ahead all the same."""
     found = (
         experiment.settings.notice,
+        getattr(experiment.aircomp, "notice", ""),
         replay_notice(experiment.options),
         kernel_notice(experiment.trainer_settings, experiment.layout),
     )

@@ -195,6 +195,8 @@ def test_all_schemes_share_the_cohorts_and_pay_for_the_model(run):
     }
     runs = {name: witnessed(run, one, name=name, rounds=3) for name, one in schemes.items()}
     assert len({str(witness.cohorts) for _, witness, _ in runs.values()}) == 1
+    assert "analog downlink takes the relay's place" in runs["air"][0].summary["notices"][0]
+    assert "relay" not in str(runs["sparse"][0].summary["notices"])
     size = len(runs["air"][2])
     air, sparse = (runs[name][0].metrics[1:] for name in ("air", "sparse"))
     assert (air.downlink_channel_uses == size).all()
