@@ -29,11 +29,8 @@ class NoiseRows:
     ) -> None:
         self._rows = list(rows)
         self._among = self._rows if among is None else among
-        seeded = self._rows if device.type == "cpu" else self._among[:1]
-        self._generators = [
-            None if device.type == "meta" else torch.Generator(device).manual_seed(row_seed)
-            for row_seed in integer_seeds(seed, stream, (round,), seeded)
-        ]
+        self._address, self._device = (seed, stream, (round,)), device
+        self._generators: list[torch.Generator | None] = []
 
     def complex_normal(self, like: Tensor) -> Tensor:
         """The next CN(0, 1) samples of every row, in the shape and type of `like`."""
@@ -46,6 +43,11 @@ class NoiseRows:
     def _draw(self, fill: Callable[..., Tensor], like: Tensor) -> Tensor:
         if len(like) != len(self._rows):
             raise ValueError(f"These are {len(self._rows)} rows of noise, not {len(like)}.")
+        seeded = self._rows if like.is_cpu else self._among[:1]
+        self._generators = self._generators or [
+            None if like.is_meta else torch.Generator(self._device).manual_seed(seed)
+            for seed in integer_seeds(*self._address, seeded)
+        ]
         if like.is_cpu or not self._rows:
             samples = like.new_empty(like.shape)
             for part, generator in zip(samples.unbind(), self._generators, strict=False):

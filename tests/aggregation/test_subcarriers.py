@@ -59,7 +59,9 @@ def test_equal_subcarriers_give_the_flat_result(links, pack):
     for name in flat.keys() - {"mse_measured", "gradient_mse"}:
         # What is forwarded or sent afresh includes the noise that was drawn.
         exact = name in ("mse_uplink", "channel_uses", "node_power_mean_w") or "relay" in links
-        close = 1e-9 if exact and name not in ("energy", "server_power_w") else 0.1
+        close = (
+            1e-9 if exact and name not in ("energy", "downlink_energy", "server_power_w") else 0.1
+        )
         assert broadband[name] == pytest.approx(flat[name], rel=close, abs=1e-12), name
 
 

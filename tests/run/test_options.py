@@ -4,7 +4,7 @@ import pytest
 
 from airfl_lightning.core.errors import InputError
 from airfl_lightning.options import build, parse_flags, read_config, resolve, to_yaml
-from airfl_lightning.wireless import UniformForcing
+from airfl_lightning.wireless import Radio, UniformForcing
 
 CONFIG = "model:\n  lr: 1e-3\nradio:\n  server_noise_dbw: -50\n  node_noise_dbw: -inf\nseed: 010\n"
 
@@ -118,8 +118,8 @@ def test_a_subclass_gets_the_options_and_parts_of_its_base(tmp_path):
     )
     flags = ("--aggregator.extra", "2.5", "--aggregator.pack", "--seed", "4")
     options = from_flags("--aggregator", f"{tmp_path}/mine.py:Mine", *flags)
-    mine = build(options, "aggregator", radio="the radio")
-    assert (mine.extra, mine.pack, mine.seed, mine.radio) == (2.5, True, 4, "the radio")
+    mine = build(options, "aggregator", radio=(radio := Radio(7)))
+    assert (mine.extra, mine.pack, mine.seed, mine.radio) == (2.5, True, 4, radio)
 
 
 def test_a_saved_config_may_hold_what_only_a_relay_uses(tmp_path):
