@@ -51,7 +51,8 @@ class PilotRound:
         channel = (amplitudes @ self._earlier_uplink)[:, None]
         gain = (amplitudes**2 @ self._uplink_gain)[:, None]
         noise = np.array([self._sounding.budget.server_noise])
-        return self._estimate(_SUM, channel, gain, noise)[0][:, 0]
+        first = int(np.flatnonzero(amplitudes)[0])  # So that each slot has noise of its own.
+        return self._estimate(_SUM + first, channel, gain, noise)[0][:, 0]
 
     def _earlier(self, kind: int, direction: str) -> tuple[Complex, Real]:
         now = np.stack([getattr(channels, direction) for channels in self._channels])

@@ -72,6 +72,12 @@ def test_pilots_leave_the_true_channels_as_they_are():
     assert np.array_equal(free.oracle.channels.uplink, paid.oracle.channels.uplink)
 
 
+def test_two_groups_summed_pilots_have_independent_noise():
+    link, oracle = draw_conditions(Radio(400, pilots=1, estimator="ls"), Rayleigh(), 2, 0, 1)
+    errors = [link.summed_estimate(row) - row @ oracle.channels.uplink for row in np.eye(2)]
+    assert abs(np.corrcoef(errors)[0, 1]) < 0.2
+
+
 def test_a_summed_pilot_has_the_noise_of_one_pilot():
     radio = Radio(4000, server_noise_dbw=0, node_power_dbw=10, pilots=5, estimator="ls")
     link, oracle = draw_conditions(radio, Rayleigh(**UNIT), 3, 0, 1)
