@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 from torch import Tensor
 
+from airfl_lightning.aggregation.uplinks.digital import DigitalUplink
 from airfl_lightning.core import limits
 from airfl_lightning.core.errors import InputError, check_choice, check_count, check_number
 from airfl_lightning.core.randomness import Stream, generator, integer_seed
@@ -110,6 +111,8 @@ class Attack:
             raise InputError(f"`attack` leaves none of the {num_nodes} nodes honest.")
         if self.boost_db:
             _require_uplink(aggregator, "`attack.boost_db`")
+            if isinstance(aggregator.uplink, DigitalUplink):
+                raise InputError("`attack.boost_db` would only speed up a digital uplink.")
 
 
 class Flip(Attack):

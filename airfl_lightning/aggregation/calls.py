@@ -55,7 +55,7 @@ class Calls:
         layout = root.layout if size == root.size else (("values", (size,)),)
         extra = partial(self._extra_exchange, exchange)
         context = root.open(Key(role), codec, size=size, layout=layout, _exchange=extra)
-        if codec.needs_equal_copies and root.population and root.has_air:
+        if codec.needs_equal_copies and root.population and "radio" in self._scheme.downlink.uses:
             root.air.broadcast(_bits(context.state))  # A cohort has missed what the state follows.
         sent = self._call(codec.encode, values, context, None if _decodes(codec) else size)
         context._exchange = None

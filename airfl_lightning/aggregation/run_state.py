@@ -168,7 +168,7 @@ class RunState:
         nodes = len(own.ids)
         for context in contexts if 1 < nodes < self.population else ():
             for name, value in context.state.items() if context.key.role != "server" else ():
-                if _is_by_row(value, nodes) and nodes != context.size:
+                if _is_by_row(value, nodes, context.size) and nodes != context.size:
                     raise context.fault(
                         f"keeps state[{name!r}] with a row for each of the round's {nodes} nodes, "
                         "but under a `sampler` they change. Use node_state, or context.recall and "
@@ -179,12 +179,12 @@ class RunState:
         self._seats.leave(self.memory.node_states, own.shard)
 
 
-def _is_by_row(value: Any, nodes: int) -> bool:
+def _is_by_row(value: Any, nodes: int, size: int) -> bool:
     """Whether it looks so. A layer's tensor, or a list of such, may have that length by chance."""
     if isinstance(value, list):
         return len(value) == nodes and all(np.isscalar(item) for item in value)
     if isinstance(value, Tensor):
-        return value.shape == (nodes,)
+        return value.shape in ((nodes,), (nodes, 1), (nodes, size))
     return isinstance(value, np.ndarray) and value.shape[:1] == (nodes,)
 
 

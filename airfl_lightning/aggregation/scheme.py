@@ -257,8 +257,10 @@ class Scheme(RadioAggregator):
                 stage.check_resynchronisation()
 
     def check_second_vector(self) -> None:
-        if self.rule is not None and "trusted" in self.rule.uses:
-            raise InputError("`local` sends a second vector, for which `rule` has no trusted one.")
+        if self.rule is not None:
+            raise InputError(
+                "`local` needs the mean of a second vector, which a `rule` would bend."
+            )
         for role, link in (("uplink", self.uplink), ("downlink", self.downlink)):
             if why := link.cannot_carry_second_vector():
                 raise InputError(

@@ -81,7 +81,8 @@ class GroupSlot(Slot):
         if uses_radio:
             ledger = self.context.air.ledger
             root.air.ledger.add_slot(ledger, self.rows)
-            is_silent = ledger.transmissions and not ledger.node_power.any()
+            # A constant vector needs no power, since it arrives as its mean.
+            is_silent = ledger.transmissions and not (ledger.node_power.any() or values.any())
             weights = weights * self.context.link.available * (not is_silent)
         return Heard(values, float(weights.sum()))
 

@@ -112,6 +112,11 @@ def own_attributes(item: object) -> dict[str, Any]:
     return {n: value for n, value in getattr(item, "__dict__", {}).items() if n not in caches}
 
 
+def attribute_digests(item: object) -> dict[str, str]:
+    """A checksum of each of an object's own attributes, by which to tell which have changed."""
+    return {name: digest(value) for name, value in own_attributes(item).items()}
+
+
 def digest(value: Any, ignored: Any = lambda _: False) -> str:
     """A checksum of all that can be reached from `value`. What is `ignored` counts as None."""
     checksum = hashlib.sha256()

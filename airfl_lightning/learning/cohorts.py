@@ -55,9 +55,8 @@ class CohortCallback(AirCompCallback):
                 f"`sampler` needs a Scheme: `aggregator` {type(aggregator).__name__} has no "
                 "downlink to hand out the server's model."
             )
-        self.notice = aggregator.downlink.relays * (
-            "A cohort needs the server's model, so the analog downlink takes the relay's place."
-        )
+        why = "A cohort needs the server's model, so the analog downlink takes the relay's place."
+        self.notice = why if aggregator.downlink.relays else ""
         aggregator.serve_cohorts(population)
         if sampler.uses_channels:
             aggregator.check_sounding()
@@ -86,7 +85,9 @@ class CohortCallback(AirCompCallback):
         if model.local.rule.shares:
             zeros = zeros_for([rows[:1] for rows in model.replicas.stacked])[0]
             self._mean = (
-                SharedMean(**_moved(saved["mean"], model)) if saved else SharedMean(zeros, zeros)
+                SharedMean(**_on_device(saved["mean"], model))
+                if saved
+                else SharedMean(zeros, zeros)
             )
         self.aggregator.run_state.clear()
         super().on_train_start(trainer, pl_module)
@@ -95,10 +96,10 @@ class CohortCallback(AirCompCallback):
         if saved is not None:
             self.roster.load_state_dict(saved["roster"])
             self._lockers.away = saved["lockers"]
-            self._kept = {key: _moved(store, model) for key, store in saved["kept"].items()}
+            self._kept = {key: _on_device(store, model) for key, store in saved["kept"].items()}
             self._late, self._buffers = (
-                _moved(saved["late"], model),
-                _moved(saved["buffers"], model),
+                _on_device(saved["late"], model),
+                _on_device(saved["buffers"], model),
             )
 
     def on_train_epoch_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
@@ -280,5 +281,5 @@ class CohortCallback(AirCompCallback):
         return NodeShard(nodes, rank, ranks) if nodes >= ranks else NodeShard(nodes)
 
 
-def _moved(tensors: dict[Any, Tensor], model: FederatedModel) -> dict[Any, Tensor]:
+def _on_device(tensors: dict[Any, Tensor], model: FederatedModel) -> dict[Any, Tensor]:
     return {key: tensor.to(model.device) for key, tensor in tensors.items()}

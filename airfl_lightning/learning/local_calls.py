@@ -12,7 +12,7 @@ from torch import Tensor
 from airfl_lightning.core.errors import InputError, SimulationError
 from airfl_lightning.core.randomness import Stream, generator
 from airfl_lightning.core.seeding import seeded_globals
-from airfl_lightning.core.state import digest, own_attributes
+from airfl_lightning.core.state import attribute_digests
 from airfl_lightning.learning.local import SGD, Local, LocalContext
 from airfl_lightning.learning.modules import State
 from airfl_lightning.learning.recipe import Recipe
@@ -81,7 +81,7 @@ class LocalCalls:
         self._steps, self._step = update.new_zeros(len(update), 1), 0
         self._gradient_sum = torch.zeros_like(update)
         self._velocity = torch.zeros_like(update) if momentum else None
-        self._attributes = self._digests()
+        self._attributes = attribute_digests(self._local.rule)
         for name in set(local.rule.keeps) - local.node_state.keys():
             local.node_state[name] = torch.zeros_like(update)
 
@@ -102,7 +102,7 @@ class LocalCalls:
         """Leave what the nodes send in `update`."""
         self._step = -1
         self._update.copy_(self._call(self._local.rule.finish, self._update.clone(), slice(None)))
-        for name, _ in self._digests().items() - self._attributes.items():
+        for name, _ in attribute_digests(self._local.rule).items() - self._attributes.items():
             raise self._fault(
                 f"changes its attribute {name!r}, which neither follows a node nor is saved. "
                 "Name a vector in `keeps`, and use context.node_state"
@@ -142,9 +142,6 @@ class LocalCalls:
         for name, value in state.items():
             local.node_state[name][rows] = value.to(given)
         return answer
-
-    def _digests(self) -> dict[str, str]:
-        return {name: digest(value) for name, value in own_attributes(self._local.rule).items()}
 
     def _fault(self, what: str) -> SimulationError:
         return SimulationError(f"In round {self._round}, {self._local.label} {what}.")

@@ -13,7 +13,12 @@ from airfl_lightning.core.arrays import Real
 from airfl_lightning.core.errors import InputError
 from airfl_lightning.core.randomness import Stream, generator
 from airfl_lightning.core.seeding import seeded_globals
-from airfl_lightning.core.state import digest, own_attributes, pack, unpack, unsavable
+from airfl_lightning.core.state import (
+    attribute_digests,
+    pack,
+    unpack,
+    unsavable,
+)
 
 
 class Roster:
@@ -25,7 +30,7 @@ class Roster:
         self._shares.flags.writeable = False
         self._last = np.zeros(len(shares), np.int64)
         self._state: dict[str, Any] = {}
-        self._attributes = self._digests()
+        self._attributes = attribute_digests(self._sampler)
 
     def call(self, round: int, busy: Collection[int] = ()) -> tuple[Ids, Real]:
         """The round's cohort and its weights. A chosen node that is busy stays out."""
@@ -53,7 +58,7 @@ class Roster:
 
     def _check(self, round: int) -> None:
         who = f"In round {round}, `sampler` {type(self._sampler).__name__}"
-        for name, checksum in self._digests().items():
+        for name, checksum in attribute_digests(self._sampler).items():
             if checksum != self._attributes.get(name):
                 raise InputError(
                     f"{who} changes its attribute {name!r}, which a resume would lose. "
@@ -64,6 +69,3 @@ class Roster:
                 f"{who} keeps a {kind} in population.state, which a checkpoint cannot hold: "
                 "keep numbers, arrays and tensors."
             )
-
-    def _digests(self) -> dict[str, str]:
-        return {name: digest(value) for name, value in own_attributes(self._sampler).items()}

@@ -95,8 +95,15 @@ def _assemble(options: Options, settings: RunSettings) -> Experiment:
     if aggregator.attack:
         aggregator.attack.check(aggregator, data.num_nodes)
     for role, stage in aggregator.members().items():
-        if "trusted" in getattr(stage, "uses", ()) and not options["data.trusted"]:
+        if "trusted" not in getattr(stage, "uses", ()):
+            continue
+        if not options["data.trusted"]:
             raise InputError(f"--{role} {options.get(role, '')} needs --data.trusted.")
+        if recipe.local_epochs and options["data.batch_size"]:
+            raise InputError(
+                "With --model.local_epochs, the server would take fewer steps on its trusted "
+                "samples than a node does. Use --model.local_steps."
+            )
     aircomp = _callback(options, aggregator, data, recipe)
     local = LocalTraining(build(options, "local"))
     if local.rule.shares:

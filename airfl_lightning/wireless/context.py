@@ -64,7 +64,7 @@ class Context:
         seed: The run's seed.
         momentum: That of the nodes' optimizer, if it is SGD.
         ids: Who the K nodes of this round are.
-        population: With a sampler, the number of all nodes, of which K take part. Otherwise 0.
+        population: With a sampler or in a slot, the number of all nodes. Otherwise 0.
         layout: The name and shape of each tensor in the vector, in order.
         key: Addresses the stage's state and random numbers.
         relayed: Whether the downlink takes the antennas' signals.

@@ -176,6 +176,7 @@ def test_a_jammer_slows_the_digital_uplink_and_reaches_every_slot():
         (Jammer(), AirComp(channel=Surface()), "no link from a jammer"),
         (Jammer((-50, 0, 10)), AirComp(), "is the server's"),
         (Flip(count=1, boost_db=3), Echo(), "no effect"),
+        (Flip(count=1, boost_db=3), Digital(), "only speed up"),
         (FlippedLabels(count=1), ErrorFree(), "needs a Trainer"),
     ],
 )

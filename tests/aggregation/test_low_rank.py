@@ -223,3 +223,11 @@ def test_a_cnn_learns_with_local_steps(choice, tmp_path):
     options |= {"radio.server_noise_dbw": -80, "model.lr": 0.1, **choice}
     options |= {"rounds": 25, "test_every": 25}
     assert train(options, {"out": tmp_path / "run"}, quiet=True).metrics.accuracy.iloc[-1] > 0.5
+
+
+def test_an_ideal_downlink_hands_a_cohort_the_bases_free():
+    scheme = Scheme("lowrank", downlink="ideal")
+    scheme.serve_cohorts(6)
+    for round in (1, 2):
+        result = scheme(normal(2, 333), round, ids=[0, round], layout=LAYOUT)
+    assert result.metrics["downlink_channel_uses"] == 0

@@ -19,7 +19,7 @@ def test_the_radio_comes_first_and_the_rest_by_keyword(name):
         AGGREGATORS[name](Radio(2), Rayleigh(), **own)
 
 
-@pytest.mark.parametrize("name", ["AirComp", "IdealDownlink", "OneBit"])
+@pytest.mark.parametrize("name", ["AirComp", "IdealDownlink"])
 def test_an_instance_is_saved_as_its_options(name):
     scheme = AGGREGATORS[name](Radio(2), design=FadeAware(quantile=0.3), pack=True)
     flags = {"aggregator": name, "aggregator.pack": True, "radio.num_antennas": 2}

@@ -210,3 +210,8 @@ def test_the_audit_sees_into_slots():
     for uplink, kind in ((Peeking(), "leak"), (Underpaid(), "bits")):
         findings = audit(thirds(uplink=uplink, rule="median"), size=101, rounds=2)
         assert [(f.stage.split()[0], f.kind) for f in findings] == [("`uplink`", kind)]
+
+
+def test_a_group_that_needs_no_power_still_counts():
+    result = Robust(Radio(**QUIET), groups=3)(torch.ones(6, 4), 1)
+    torch.testing.assert_close(result.estimates, torch.ones(6, 4))

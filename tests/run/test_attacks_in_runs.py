@@ -43,6 +43,12 @@ def run(tiny_npz, tmp_path):
         ("--aggregator Robust --grouping none --aggregator.groups 3", "would have no effect"),
         ("--aggregator Digital --rule trust", "needs --data.trusted"),
         ("--rule median", "Choose another"),
+        ("--aggregator Digital --rule median --local scaffold --model.local_steps 2", "would bend"),
+        (
+            "--aggregator Digital --rule trust --data.trusted 9 --data.batch_size 4 "
+            "--model.local_epochs 1",
+            "fewer steps",
+        ),
         ("--data.trusted 100", "more than the 98 samples"),
     ],
 )

@@ -370,6 +370,12 @@ class ByRow(UniformForcing):
         return super().design(problem)
 
 
+class InState(Codec):
+    def encode(self, values, context):
+        context.state["error"] = values.clone()
+        return values
+
+
 class InAttribute(Codec):
     def encode(self, values, context):
         self.memory = values.clone()
@@ -404,6 +410,7 @@ class Fading(Broadcast):
         ({"sampler": OnClass}, "the sampler keeps on a class"),
         ({"downlink": Fading}, "the scheme keeps on a class"),
         ({"design": ByRow}, "keeps state.'debt'. with a row for each"),
+        ({"codec": InState}, "keeps state.'error'. with a row for each"),
         ({"codec": InAttribute}, "attribute 'memory', which cannot follow"),
         ({"sampler": Counting}, "changes its attribute 'calls'"),
     ],
