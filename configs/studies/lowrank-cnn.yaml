@@ -29,4 +29,4 @@ seeds: 5
 baseline: ErrorFree
 variants:
   ErrorFree: {aggregator: ErrorFree}
-  LowRank: {aggregator: LowRank}
+  LowRank with 3 bits: {aggregator: LowRank, aggregator.bits: 3}
