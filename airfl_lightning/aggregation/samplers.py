@@ -26,6 +26,7 @@ class Population:
         state: Numbers, arrays and tensors that the sampler keeps from round to round.
         snr: Measures each node's uplink SNR at full power, from this round's channel estimates.
             `snr(relative=True)` gives it over the node's own mean.
+        busy: The ids of nodes that are still computing, whose seats would stay empty.
     """
 
     round: int
@@ -34,6 +35,7 @@ class Population:
     rng: np.random.Generator
     snr: Callable[..., Real]
     state: dict[str, Any] = field(default_factory=dict)
+    busy: tuple[int, ...] = ()
 
     def __len__(self) -> int:
         return len(self.shares)
@@ -161,7 +163,8 @@ class ByAge(Sampler):
     size: int
 
     def choose(self, population: Population) -> Ids:
-        return _largest(population.ages + population.rng.random(len(population)), self.size)
+        ages = population.ages + population.rng.random(len(population))
+        return _best_idle(ages, population, self.size)
 
 
 class ByChannel(Sampler):
@@ -179,7 +182,7 @@ class ByChannel(Sampler):
         self.relative = relative
 
     def choose(self, population: Population) -> Ids:
-        return _largest(population.snr(relative=self.relative), self.size)
+        return _best_idle(population.snr(relative=self.relative), population, self.size)
 
 
 def proportional(sizes: Real, count: int) -> Real:
@@ -213,10 +216,16 @@ def draw_cohort(sampler: Sampler, population: Population) -> tuple[Ids, Real]:
         raise InputError(
             f"{fault} give {len(population)} probabilities, above 0 and at most 1 for its cohort."
         )
+    if len(ids) > 1 and (sampler.size or 0) > 1 and abs(np.sum(chances) - 1) < 1e-6:
+        raise InputError(
+            f"{fault} give probabilities that sum to the mean size of a cohort, not to 1."
+        )
     return ids, shares / known
 
 
-def _largest(scores: Real, count: int) -> Ids:
+def _best_idle(scores: Real, population: Population, count: int) -> Ids:
+    scores = scores.copy()
+    scores[list(population.busy)] = -np.inf
     return np.argpartition(scores, -count)[-count:]
 
 

@@ -36,7 +36,8 @@ class Roster:
         """The round's cohort and its weights. A chosen node that is busy stays out."""
         rng = generator(self._seed, Stream.COHORTS, round)
         snr = partial(self._scheme.uplink_snr, round)
-        population = Population(round, self._shares, round - self._last, rng, snr, self._state)
+        ages = round - self._last
+        population = Population(round, self._shares, ages, rng, snr, self._state, tuple(busy))
         with seeded_globals(self._seed, round, Stream.COHORTS):
             ids, weights = draw_cohort(self._sampler, population)
         self._check(round)

@@ -74,3 +74,20 @@ def test_chances_that_cannot_be_are_refused(chances):
 
     with pytest.raises(InputError, match="Wrong must give 8 probabilities"):
         draw_cohort(Wrong(2), population())
+
+
+@pytest.mark.parametrize("name", ["age", "channel"])
+def test_a_ranking_passes_over_busy_nodes(name):
+    rank, rng = np.arange(1, 6), np.random.default_rng(0)
+    people = Population(9, np.full(5, 0.2), rank, rng, lambda relative: 1.0 * rank, busy=(4, 2))
+    assert draw_cohort(SAMPLERS[name](2), people)[0].tolist() == [1, 3]
+
+
+def test_a_distribution_over_the_nodes_is_not_taken_for_their_chances():
+    class SumsToOne(SAMPLERS["uniform"]):
+        def probabilities(self, population):
+            return population.shares
+
+    people = Population(1, np.full(5, 0.2), np.ones(5), np.random.default_rng(0), None)
+    with pytest.raises(InputError, match="not to 1"):
+        draw_cohort(SumsToOne(3), people)

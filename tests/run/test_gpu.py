@@ -56,7 +56,8 @@ def test_a_resumed_run_equals_a_whole_one_bit_for_bit(more, run, stateful, conte
 
 @pytest.mark.parametrize("aggregator", AGGREGATORS)
 def test_every_aggregator_runs_where_it_is_told(aggregator, accelerator, run):
-    summary = run("a", aggregator=aggregator, clip_norm=1.0).summary
+    few = {"aggregator.groups": 3} if aggregator == "Robust" else {}
+    summary = run("a", few, aggregator=aggregator, clip_norm=1.0).summary
     assert np.isfinite(summary["last_round"]["gradient_mse"])
     assert (summary["device"] == "cpu") == (accelerator == "cpu")
 
