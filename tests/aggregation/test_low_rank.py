@@ -103,9 +103,10 @@ def test_a_gradient_that_the_bases_miss_wholly_is_found_and_made_up(name):
 
 
 @pytest.mark.parametrize("preset", [LowRank, PowerSGD])
-def test_a_node_that_drops_out_keeps_its_gradient(preset):
+@pytest.mark.parametrize("uplink", [{}, {"uplink": "analog"}])
+def test_a_node_that_drops_out_keeps_its_gradient(preset, uplink):
     radio = Radio(2, server_noise_dbw=-250, dropout=0.4)
-    scheme, total = preset(radio).configure(downlink="ideal"), 0
+    scheme, total = preset(radio).configure(downlink="ideal", **uplink), 0
     gradients = normal(6, 3, 333)
     for round, values in enumerate(gradients, start=1):
         total += scheme(values, round, SIZES, layout=LAYOUT).estimates[0].numpy()
@@ -231,3 +232,11 @@ def test_an_ideal_downlink_hands_a_cohort_the_bases_free():
     for round in (1, 2):
         result = scheme(normal(2, 333), round, ids=[0, round], layout=LAYOUT)
     assert result.metrics["downlink_channel_uses"] == 0
+
+
+def test_without_a_memory_the_others_stand_in_for_a_node_that_drops_out():
+    scheme = LowRank(Radio(2, server_noise_dbw=-250, dropout=0.4), memory=False)
+    rows = normal(1, 5).expand(20, -1)
+    result = scheme.configure(downlink="ideal")(rows, 1)
+    assert result.metrics["senders"] < 20
+    torch.testing.assert_close(result.estimates, rows)

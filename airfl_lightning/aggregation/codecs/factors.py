@@ -41,7 +41,11 @@ class FactorCodec(Codec):
         """Parts `[nodes, factors, length]` as `[nodes, m]`, each factor with its gain."""
         record = context.state.setdefault(trip, {})
         record["shapes"] = [list(part.shape[1:]) for part in parts]
-        return torch.cat([part.flatten(1) for part in parts], dim=1) * _gains(record)
+        joined = torch.cat([part.flatten(1) for part in parts], dim=1) * _gains(record)
+        if self.memory and context.has_air:
+            # Absent nodes send theirs later, so this undoes the uplink's reweighting of the rest.
+            joined *= 1 - float(context.weights @ ~context.link.available)
+        return joined
 
     def part(self, heard: Tensor, trip: str, context: Context) -> list[Tensor]:
         """The parts `[factors, length]` of the joined sum `[m]`. Their sizes set later gains."""

@@ -1,12 +1,13 @@
 """Low-rank factors add in the air, and return over a digital downlink."""
 
+from dataclasses import replace
 from typing import Any
 
 from airfl_lightning.aggregation.codecs import Level, PowerIteration, TwoSidedSketch
 from airfl_lightning.aggregation.downlinks.digital import DigitalBroadcast
 from airfl_lightning.aggregation.scheme import Scheme
 from airfl_lightning.aggregation.stages import Codec
-from airfl_lightning.wireless import CarryOver, Radio
+from airfl_lightning.wireless import CarryOver, DesignProblem, Radio, Transceivers
 
 
 class LowRank(Scheme):
@@ -71,10 +72,23 @@ class PowerSGD(Scheme):
         super().__init__(radio=radio, **_stages(codec, bits, shortfall_cost, reports), **settings)
 
 
+class WithoutDebts(CarryOver):
+    """The next round has other bases, so sending more of it makes up for nothing.
+
+    Nodes that drop out owe nothing either, so the others are reweighted, as in other designs.
+    """
+
+    def __init__(self, shortfall_cost: float) -> None:
+        super().__init__(shortfall_cost, max_debt=0)
+
+    def design(self, problem: DesignProblem) -> Transceivers:
+        present = 1 - problem.weights @ ~problem.available if problem.available.any() else 1
+        return super().design(replace(problem, weights=problem.weights / present))
+
+
 def _stages(codec: Codec, bits: int, shortfall_cost: float, reports: bool) -> dict[str, Any]:
     return {
         "codecs": [codec] if reports else [codec, Level()],
-        # No debts: the next round has other bases, so sending more of it makes up for nothing.
-        "design": CarryOver(shortfall_cost, max_debt=0),
+        "design": WithoutDebts(shortfall_cost),
         "downlink": DigitalBroadcast(bits),
     }

@@ -5,7 +5,7 @@ import torch
 from torch import Tensor
 
 from airfl_lightning.aggregation.uplinks.sums import SumUplink, shares
-from airfl_lightning.core.errors import InputError, check_count
+from airfl_lightning.core.errors import InputError, check_count, check_number
 from airfl_lightning.wireless.context import Context
 from airfl_lightning.wireless.transfer import Transfer
 
@@ -36,6 +36,8 @@ class CodebookUplink(SumUplink):
         check_count("block", block)
         check_count("centroids", centroids, minimum=2)
         check_count("length", length)
+        check_number("block", block, at_most=1024)
+        check_number("centroids", centroids, at_most=4096)
         if length >= centroids:
             raise InputError(
                 f"`length` must be less than `centroids`, since {centroids - 1} entries tell "
