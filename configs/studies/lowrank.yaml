@@ -40,4 +40,4 @@ variants:
     aggregator.extra: 3
     aggregator.reports: false
     radio.node_power_dbm: -17
-    tune: {model.lr: [0.1, 0.2, 0.3]}
+    tune: {model.lr: [0.1, 0.2, 0.3, 0.4]}

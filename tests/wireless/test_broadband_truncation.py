@@ -19,7 +19,10 @@ from airfl_lightning.wireless.link import draw_conditions
 def designed(design, links):
     """Transceivers for each link in turn, with one state and equal gradients."""
     nodes = len(links[0].available)
-    context, zeros = Context(weights=np.full(nodes, 1 / nodes)), np.zeros(nodes)
+    context, zeros = (
+        Context(weights=np.full(nodes, 1 / nodes), ids=np.arange(nodes)),
+        np.zeros(nodes),
+    )
     problems = (pose(context, link, "sca", zeros, zeros + 1, lambda *_: 1.0) for link in links)
     return np.array([design.design(problem).transmit for problem in problems])
 
