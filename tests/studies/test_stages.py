@@ -50,7 +50,7 @@ def test_a_logged_column_reaches_everything_where_there_is_no_mse(small, tmp_pat
     assert list(airfl.plot(result, y="my gain").axes[0].lines[0].get_xydata()[0]) == [1, 2]
     assert "accuracy_vs_round" in airfl.plot(result)
     assert "accuracy_vs_round" in airfl.plot(result.folder / "signs/seed=0")
-    with pytest.raises(InputError, match=r"--codec was .*Signs, but is not set"):
+    with pytest.raises(InputError, match=r"--codec was .*Signs, not null"):
         airfl.sweep(variants={"signs": {}}, **small)
 
 
