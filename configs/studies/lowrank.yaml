@@ -33,7 +33,7 @@ variants:
   LowRank: {aggregator: LowRank}
   LowRank with 3 bits: {aggregator: LowRank, aggregator.bits: 3, tune: {model.lr: [0.3, 0.4, 0.5]}}
   PowerSGD: {aggregator: PowerSGD}
-  PowerSGD at its second-best rate: {aggregator: PowerSGD, model.lr: 0.3}
+  LowRank with 3 bits at a lower rate: {aggregator: LowRank, aggregator.bits: 3, model.lr: 0.3}
   LowRank at -17 dBm:
     aggregator: LowRank
     aggregator.rank: 4
