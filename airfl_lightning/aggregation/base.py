@@ -15,12 +15,13 @@ from airfl_lightning.aggregation.attacking import attacked
 from airfl_lightning.aggregation.attacks import Attack
 from airfl_lightning.aggregation.gradients import Aggregate, LocalGradients, row_statistics
 from airfl_lightning.aggregation.run_state import RunState
+from airfl_lightning.core.arrays import Layout
 from airfl_lightning.core.errors import InputError, check_count
 from airfl_lightning.core.precision import float32_products
 from airfl_lightning.core.sharding import NodeShard
 from airfl_lightning.core.tensors import mean_square_distance, require_finite, to_numpy
 from airfl_lightning.wireless import ChannelModel, Design, Radio, Solver
-from airfl_lightning.wireless.context import Context, Layout
+from airfl_lightning.wireless.context import Context
 from airfl_lightning.wireless.ledger import COSTS
 from airfl_lightning.wireless.memory import Key
 from airfl_lightning.wireless.oracle import Oracle

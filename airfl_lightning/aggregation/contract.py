@@ -23,11 +23,11 @@ from airfl_lightning.aggregation.stages import (
     Server,
     Stage,
 )
+from airfl_lightning.core.arrays import Layout
 from airfl_lightning.core.errors import AirflError, InputError, check_count
 from airfl_lightning.core.sharding import NodeShard
 from airfl_lightning.core.turns import run_ranks
 from airfl_lightning.wireless import Design, Radio
-from airfl_lightning.wireless.context import Layout
 from airfl_lightning.wireless.limits import POWER_TOLERANCE
 
 

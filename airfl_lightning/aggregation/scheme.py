@@ -28,13 +28,14 @@ from airfl_lightning.aggregation.stages import (
     Stage,
 )
 from airfl_lightning.aggregation.uplinks import UPLINKS
+from airfl_lightning.core.arrays import Layout
 from airfl_lightning.core.errors import InputError, check_choice, check_count
 from airfl_lightning.core.precision import float32_products
 from airfl_lightning.core.sharding import NodeShard
 from airfl_lightning.wireless import ChannelModel, Design, Radio, Solver, UniformForcing
 from airfl_lightning.wireless.air import Air
 from airfl_lightning.wireless.beamforming.beamformer import as_solver
-from airfl_lightning.wireless.context import Context, Layout
+from airfl_lightning.wireless.context import Context
 from airfl_lightning.wireless.link import Conditions
 from airfl_lightning.wireless.memory import Key
 from airfl_lightning.wireless.oracle import Oracle

@@ -6,6 +6,7 @@ from pytorch_lightning import Trainer
 from torch import Tensor
 
 from airfl_lightning.aggregation import Attack
+from airfl_lightning.core.arrays import Layout
 from airfl_lightning.core.errors import InputError
 from airfl_lightning.data import DataSummary, FederatedData, Shards
 from airfl_lightning.data.partitions import Indices
@@ -14,7 +15,6 @@ from airfl_lightning.learning.gradients import clip_per_node_, take_local_steps
 from airfl_lightning.learning.model import FederatedModel
 from airfl_lightning.learning.modules import State
 from airfl_lightning.learning.replicas import Replicas
-from airfl_lightning.wireless.context import Layout
 
 
 def check_labels(attack: Attack, data: DataSummary) -> None:

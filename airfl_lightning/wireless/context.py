@@ -13,7 +13,7 @@ from typing import TYPE_CHECKING, Any, Self
 import numpy as np
 from numpy.typing import NDArray
 
-from airfl_lightning.core.arrays import Real
+from airfl_lightning.core.arrays import Layout, Real
 from airfl_lightning.core.errors import InputError, SimulationError
 from airfl_lightning.core.randomness import Stream, generator
 from airfl_lightning.core.seeding import seeded_globals
@@ -29,8 +29,6 @@ if TYPE_CHECKING:
 
     from airfl_lightning.wireless.air import Air
 
-#: The name and shape of each tensor in a gradient, in order.
-Layout = tuple[tuple[str, tuple[int, ...]], ...]
 
 _NAME = re.compile(r"[^\W\d][\w ./-]*")
 _TAKEN = re.compile(
