@@ -29,6 +29,7 @@ from airfl_lightning.core.errors import InputError, SimulationError
 from airfl_lightning.wireless import DESIGNS, Radio
 from tests.aggregation import leaks
 
+pytestmark = pytest.mark.slow
 ROOT = Path(__file__).parents[2]
 QUICK = {"num_nodes": 3, "size": 41, "rounds": 3}
 RADIOS = {
@@ -133,7 +134,6 @@ def built_in_schemes(radio):
         yield scheme
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("radio", RADIOS)
 def test_no_built_in_combination_is_accused(radio):
     schemes = list(built_in_schemes(RADIOS[radio]))

@@ -12,6 +12,7 @@ from torch.utils.data import Dataset
 from airfl_lightning.core.errors import InputError
 from airfl_lightning.data import FederatedData, IIDPartition
 
+pytestmark = pytest.mark.slow
 IMAGES = np.random.default_rng(0).integers(1, 256, (24, 3, 6, 7), dtype=np.uint8)
 LABELS = np.arange(24) % 3
 

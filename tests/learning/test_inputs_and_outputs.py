@@ -22,6 +22,7 @@ from airfl_lightning.learning.gradients import take_local_steps
 from airfl_lightning.learning.replicas import Replicas
 from airfl_lightning.run import load_replica, train
 
+pytestmark = pytest.mark.slow
 with seeded_torch(0):
     X, OTHER, IDS = torch.randn(24, 4), torch.randn(24, 4), torch.randint(0, 7, (24, 5))
     NEXT, MAPS = torch.randint(0, 7, (24, 5)), torch.randn(24, 2, 3, 5)
@@ -263,7 +264,6 @@ def half_network():
     return nn.Sequential(nn.Linear(4, 4), nn.BatchNorm1d(4), nn.Linear(4, 3)).bfloat16()
 
 
-@pytest.mark.slow
 def test_a_bfloat16_run_resumes_exactly(tmp_path):
     def run(name, rounds, **more):
         options = {"data.dataset": pairs(X), "data.num_nodes": 3, "model.network": half_network}

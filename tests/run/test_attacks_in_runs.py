@@ -11,6 +11,7 @@ from airfl_lightning.data import FederatedData
 from airfl_lightning.options import resolve
 from airfl_lightning.run import load_replica, train
 
+pytestmark = pytest.mark.slow
 FLIP = {"attack": "flip", "attack.count": 3, "attack.scale": 10}
 
 
@@ -123,7 +124,6 @@ def test_attackers_follow_their_ids_through_a_samplers_cohorts(run):
     assert (table["gradient_mse"] > 1e-9).tolist() == [True, False, True, True, False]
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(
     "more",
     [
@@ -147,7 +147,6 @@ def test_a_resume_cannot_add_an_attack_or_a_rule(airfl, tiny):
         assert f"{flags.split()[0]} was not set" in error
 
 
-@pytest.mark.slow
 def test_the_median_withstands_what_breaks_the_papers_design(tmp_path):
     base = {"data.dataset": "mnist-sample", "data.partition": "iid", "data.batch_size": 32}
     base |= {"rounds": 15, "test_every": 15, "model.lr": 0.05} | FLIP

@@ -16,6 +16,7 @@ from airfl_lightning.core.errors import InputError
 from airfl_lightning.run import train
 from airfl_lightning.wireless.ledger import COSTS
 
+pytestmark = pytest.mark.slow
 HERE = Path(__file__).parent
 KINDS = ("channel_uses", "uplink_channel_uses", "energy", "uplink_energy", "seconds")
 
@@ -69,7 +70,6 @@ def test_totals_are_running_sums(run):
     assert metrics["downlink_channel_uses"][2] > metrics["downlink_channel_uses"][1]
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("cost", KINDS)
 def test_a_budget_may_be_met_but_not_passed(cost, run):
     radio = {"radio.bandwidth_hz": 1e6}
@@ -80,7 +80,6 @@ def test_a_budget_may_be_met_but_not_passed(cost, run):
         assert summary["ended_by"] == [f"until.{cost}"]
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(
     "more",
     [
@@ -106,7 +105,6 @@ def test_the_round_that_does_not_fit_leaves_no_trace(more, run, stateful, conten
     assert saved(raised) == saved(long)
 
 
-@pytest.mark.slow
 def test_ranks_end_together(run, stateful):
     options = stateful | {"trainer.precision": "64-true"}
     short = run("short", options, rounds=3).metrics
@@ -114,7 +112,6 @@ def test_ranks_end_together(run, stateful):
     pd.testing.assert_frame_equal(run("a", options, budget).metrics, short, rtol=1e-6, atol=1e-7)
 
 
-@pytest.mark.slow
 def test_users_callbacks_and_loggers_keep_nothing_of_it(run, tmp_path):
     logger = CSVLogger(tmp_path / "theirs")
     theirs = {"trainer.callbacks": [Watcher()], "trainer.logger": [logger]}
@@ -164,7 +161,6 @@ def test_a_budget_that_cannot_be_kept_is_refused(options, message, run):
         run("a", options)
 
 
-@pytest.mark.slow
 def test_a_stored_run_begins_no_total_without_a_past(tmp_path, monkeypatch):
     stored = HERE.parent / "stored"
     monkeypatch.chdir(stored)

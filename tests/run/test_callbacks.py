@@ -10,6 +10,8 @@ from airfl_lightning.run import validate
 from airfl_lightning.run.corrections import corrections_of
 from airfl_lightning.run.experiment import assemble
 
+pytestmark = pytest.mark.slow
+
 
 class Counting(Callback):
     def __init__(self):

@@ -18,6 +18,7 @@ from airfl_lightning.run import load_replica, train, validate
 from airfl_lightning.wireless import Multipath, Radio, Rician, Surface, UniformForcing
 from airfl_lightning.wireless.link import draw_conditions
 
+pytestmark = pytest.mark.slow
 NODES, LR = 10, 0.1
 UNEQUAL = {"data.partition": "dirichlet", "trainer.precision": "64-true"}
 EXACT = {"aggregator": "ErrorFree", **UNEQUAL}
@@ -337,7 +338,6 @@ def stateful(**more):
     }
 
 
-@pytest.mark.slow
 def test_it_resumes_exactly_and_keeps_a_budget(run):
     whole = run(stateful(), rounds=8, name="whole")
     assert whole.metrics.staleness.max() > 0
@@ -351,7 +351,6 @@ def test_it_resumes_exactly_and_keeps_a_budget(run):
             run(stateful(), change, rounds=9, resume=True)
 
 
-@pytest.mark.slow
 def test_ranks_give_the_same_even_if_a_round_has_fewer_nodes(run):
     options = stateful(**{"trainer.precision": "64-true", "trainer.accelerator": "cpu"})
     options["compute.deadline_s"] = 0.25

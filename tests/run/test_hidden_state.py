@@ -9,6 +9,7 @@ import airfl_lightning as airfl
 from airfl_lightning.core.errors import InputError, SimulationError
 from airfl_lightning.core.imports import FILE_MODULE_PREFIX
 
+pytestmark = pytest.mark.slow
 HEAD = """
 import collections, functools, itertools, logging, random, time, types
 import numpy as np, torch
@@ -80,14 +81,12 @@ def test_state_in_an_imported_file_stops_even_a_run_of_one_round(run, tmp_path):
         run("codec", source, rounds=1)
 
 
-@pytest.mark.slow
 def test_ranks_agree_on_state_that_only_one_of_them_keeps(run):
     body = "context.shard.rank and KEPT.append(0); return values * (1 + len(KEPT))"
     with pytest.raises(SimulationError, match="KEPT"):
         run("codec", codec(body, "KEPT = []"), devices=2)
 
 
-@pytest.mark.slow
 def test_a_cache_that_forgets_the_seed_stops_the_second_run(run):
     source = codec("return values * CACHE.setdefault(0, context.seed + 1)", "CACHE = {}")
     assert run("codec", source).metrics.equals(run("codec", source).metrics)
@@ -103,7 +102,6 @@ HARMLESS = [
 ]
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("source", HARMLESS)
 def test_caches_and_counters_keep_working(source, run):
     wanted = run("codec", codec("return values * 2")).metrics
@@ -146,7 +144,6 @@ class Mine(Callback):
 """
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(
     ("option", "source", "name"),
     [
@@ -177,7 +174,6 @@ def test_a_network_or_callback_that_only_keeps_a_record_runs(run):
     assert run("callbacks", CALLBACK.format("trainer.global_step")).summary["round"] == 2
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(
     ("option", "source"),
     [
@@ -216,7 +212,6 @@ def resumed(run):
     return train
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(
     ("source", "name"),
     [
@@ -236,7 +231,6 @@ HALF_PLAIN_CACHE = codec(
 )
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("source", [*HARMLESS, HALF_PLAIN_CACHE])
 def test_caches_and_counters_resume(source, run, resumed):
     wanted = run("codec", codec("return values * 2"), aggregator="ErrorFree").metrics
@@ -263,7 +257,6 @@ class Mine(torch.nn.Module):
 }
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(
     ("option", "calls", "execution"),
     [("network", 8, "auto"), ("network", 12, "loop"), ("loss", 14, "auto")],
@@ -289,7 +282,6 @@ def test_the_buffer_of_a_loss_is_such_state_too(run):
         run("loss", source.format("float(self.n[0])"), aggregator="ErrorFree")
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("option", COUNTING)
 def test_an_attribute_that_a_callback_sets_is_resumed_beside_an_idle_count(option, run, resumed):
     class Anneal(Callback):
@@ -304,7 +296,6 @@ def test_an_attribute_that_a_callback_sets_is_resumed_beside_an_idle_count(optio
     assert not wanted.equals(plain)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(
     "reading",
     [
@@ -324,7 +315,6 @@ def test_an_edit_to_a_file_that_the_code_reads_is_noticed(reading, run, tmp_path
     assert len(run("codec", source, accept_edits=True, **options).summary["accepted_edits"]) == 1
 
 
-@pytest.mark.slow
 def test_a_study_notices_such_an_edit_too(tiny_npz, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     Path("mine.py").write_text(HEAD + codec("return values * int(np.loadtxt('k'))"))
@@ -336,7 +326,6 @@ def test_a_study_notices_such_an_edit_too(tiny_npz, tmp_path, monkeypatch):
         airfl.sweep(out="study", workers=1, quiet=True, rounds=1, **base)
 
 
-@pytest.mark.slow
 def test_each_rank_gets_its_own_counter_back(resumed):
     body = "context.shard.rank and KEPT.append(0); return values * (1 + (len(KEPT) > 3))"
     with pytest.raises(SimulationError, match="KEPT"):

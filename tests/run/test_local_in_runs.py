@@ -11,6 +11,7 @@ from airfl_lightning.core.errors import InputError
 from airfl_lightning.run import load_replica, memory, train, validate
 from airfl_lightning.run.corrections import CORRECTIONS
 
+pytestmark = pytest.mark.slow
 DOUBLE = {"trainer.precision": "64-true"}
 LATE = {
     **{"sampler": "uniform", "sampler.size": 3, "radio.bandwidth_hz": 1e9},
@@ -77,7 +78,6 @@ def test_a_sampled_run_with_late_nodes_resumes_bit_for_bit(options, tmp_path):
     assert (parts / "metrics.csv").read_text() == (whole.folder / "metrics.csv").read_text()
 
 
-@pytest.mark.slow
 def test_scaffold_reaches_the_optimum_with_sampled_and_late_nodes(tmp_path):
     rng = np.random.default_rng(1)
     inputs = [rng.normal(size=(n, 2)) * rng.uniform(0.7, 1.4, 2) for n in (10, 20, 30, 15, 25)]
@@ -102,7 +102,6 @@ def test_a_sampled_round_pays_for_both_vectors_in_both_directions(tiny_npz, tmp_
     assert both.shared_mse[2] > 0
 
 
-@pytest.mark.slow
 def test_ranks_match_one_process(options, tmp_path):
     options |= LATE if options["local"] == "scaffold" else {}
     whole = train(options, DOUBLE, {"out": tmp_path / "whole"}).folder

@@ -8,6 +8,8 @@ from pytorch_lightning import Callback
 
 import airfl_lightning as airfl
 
+pytestmark = pytest.mark.slow
+
 
 def draw():
     return random.random() + np.random.rand() + float(torch.rand(()))

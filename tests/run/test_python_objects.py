@@ -32,6 +32,7 @@ from airfl_lightning.options import (
 from airfl_lightning.run import load_replica, train
 from airfl_lightning.wireless import FadeAware, Radio, Rayleigh, Rician
 
+pytestmark = pytest.mark.slow
 CELL = """
 import torch
 from airfl_lightning.wireless import Design
@@ -208,7 +209,6 @@ def test_data_sets_and_a_logger(run, tiny_npz):
         run(dataset=tuple(pair), logger=logger, out="a", resume=True, rounds=4)
 
 
-@pytest.mark.slow
 def test_resuming_notices_other_objects_and_edited_cells(run, notebook):
     network = notebook.Net()
 
@@ -270,7 +270,6 @@ def test_pickling_leaves_a_notebooks_class_with_its_variables(notebook):
     assert given.kind.design.__globals__ is vars(notebook)
 
 
-@pytest.mark.slow
 def test_another_kernel_resumes_on_two_ranks(run, notebook, tiny_npz, tmp_path):
     torch.manual_seed(0)
     objects = {"design": notebook.Scaled(0.5), "model.network": notebook.Net()}

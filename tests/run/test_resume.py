@@ -21,6 +21,8 @@ from airfl_lightning.run import load_replica, train
 from airfl_lightning.run.folder import RunFolder
 from airfl_lightning.run.metrics_table import parse_metrics
 
+pytestmark = pytest.mark.slow
+
 
 class Crash(BaseException):
     pass
@@ -51,7 +53,6 @@ def resume(folder, **options):
     return train({"out": folder, "resume": True, **options}).folder
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("round", [1, 2, 4, 6, 9])
 def test_a_crash_at_any_round_loses_nothing(
     round, stateful, whole, contents, tmp_path, monkeypatch
@@ -65,7 +66,6 @@ def test_a_crash_at_any_round_loses_nothing(
     assert contents(resume(tmp_path / "a")) == whole
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM, signal.SIGUSR1])
 def test_a_signal_finishes_the_round_and_saves(
     number, stateful, whole, contents, airfl, tmp_path, monkeypatch
@@ -95,7 +95,6 @@ def start(stateful, tmp_path, *flags):
     return process
 
 
-@pytest.mark.slow
 def test_sigkill_and_the_lock(stateful, contents, tmp_path):
     with start(stateful, tmp_path, "--rounds", "60", "--checkpoint_every", "1") as process:
         process.send_signal(signal.SIGSTOP)
@@ -106,7 +105,6 @@ def test_sigkill_and_the_lock(stateful, contents, tmp_path):
     assert contents(resume(tmp_path / "a")) == contents(uninterrupted)
 
 
-@pytest.mark.slow
 def test_a_second_ctrl_c_stops_at_once(stateful, tmp_path):
     (tmp_path / "slow.py").write_text(
         "import time\nfrom airfl_lightning.wireless import UniformForcing\n"
@@ -131,7 +129,6 @@ def test_a_second_ctrl_c_stops_at_once(stateful, tmp_path):
 
 
 @pytest.mark.parametrize("optimizer", [{}, {"model.optimizer": "adam", "model.momentum": 0}])
-@pytest.mark.slow
 def test_more_rounds_extend_a_finished_run(optimizer, stateful, contents, tmp_path):
     whole = contents(train(stateful, optimizer, {"out": tmp_path / "whole"}).folder)
     train(stateful, optimizer, {"out": tmp_path / "a", "rounds": 5})
@@ -145,7 +142,6 @@ def test_more_rounds_extend_a_finished_run(optimizer, stateful, contents, tmp_pa
     "change",
     [{"model.lr": 0.5}, {"seed": 1}, {"rounds": 2}, {"solver": "eigen"}, {"aggregator": "Digital"}],
 )
-@pytest.mark.slow
 def test_other_changes_are_refused_by_name(change, stateful, tmp_path):
     train(stateful, {"out": tmp_path, "rounds": 3})
     before = (tmp_path / "config.yaml").read_bytes()
@@ -181,7 +177,6 @@ class Payload:
         return os.mkdir, (str(self.path),)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("damage", ["truncated", "flipped", "pickle"])
 def test_a_damaged_checkpoint_is_named_and_passed_over(
     damage, stateful, whole, contents, tmp_path, capsys
@@ -208,7 +203,6 @@ def test_a_newer_format_is_refused_not_overwritten(stateful, tmp_path):
         resume(tmp_path, rounds=2)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("code", [errno.ENOSPC, errno.EACCES])
 def test_a_failed_write_is_an_error_and_keeps_the_last_checkpoint(
     code, stateful, whole, contents, tmp_path, monkeypatch
@@ -237,7 +231,6 @@ def test_checkpoints_are_taken_by_elapsed_time(stateful, tmp_path):
     ]
 
 
-@pytest.mark.slow
 def test_many_runs_in_one_process_hold_on_to_nothing(
     stateful, whole, contents, tmp_path, monkeypatch
 ):
@@ -250,7 +243,6 @@ def test_many_runs_in_one_process_hold_on_to_nothing(
     assert contents(folder) == whole
 
 
-@pytest.mark.slow
 def test_early_stopping_survives_a_resume_and_is_final(stateful, contents, tmp_path, monkeypatch):
     patience = {"monitor": "total_channel_uses", "patience": 4}
     stopper = [{"class_path": "EarlyStopping", "init_args": patience}]
@@ -290,7 +282,6 @@ def test_a_run_folder_of_format_1_opens_whole(tmp_path, monkeypatch):
         torch.testing.assert_close(resumed, replayed, rtol=1e-3, atol=1e-4)
 
 
-@pytest.mark.slow
 def test_an_export_of_fewer_rounds_does_not_pass_for_the_whole(stateful, tmp_path, capsys):
     train(stateful, out=tmp_path, rounds=2, export_channels=True)
     resume(tmp_path, rounds=3)

@@ -16,6 +16,8 @@ from airfl_lightning.run import Interrupted, ranks
 from airfl_lightning.run.event_file import EventFile
 from airfl_lightning.run.stopping import StopRequest
 
+pytestmark = pytest.mark.slow
+
 
 class Signalled(Callback):
     def __init__(self, number, round):
@@ -54,7 +56,6 @@ def stored(folder):
     return {file: file.read_bytes() for file in folder.rglob("*") if file.is_file()}
 
 
-@pytest.mark.slow
 def test_a_finished_run_stays_whole_wherever_the_disk_fills(small, monkeypatch):
     airfl.train(**small, rounds=3, test_every=2)
     before, sync = stored(small["out"]), os.fsync
@@ -128,7 +129,6 @@ def test_the_loopback_interface_is_found_under_windows_name(monkeypatch):
     assert ranks._loopback() == "Loopback Pseudo-Interface 1"
 
 
-@pytest.mark.slow
 def test_a_worker_saves_even_where_terminating_kills(tiny_npz, tmp_path, monkeypatch):
     (tmp_path / "stop.py").write_text(
         "import os, signal, time\nfrom pytorch_lightning import Callback\n"

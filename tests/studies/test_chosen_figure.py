@@ -9,6 +9,7 @@ import pytest
 import airfl_lightning as airfl
 from airfl_lightning.__main__ import main
 
+pytestmark = pytest.mark.slow
 POWER, ANTENNAS = "radio.server_power_dbw", "radio.num_antennas"
 
 
@@ -32,7 +33,6 @@ def lines(figure):
     return dict(zip(names, figure.axes[0].lines, strict=True))
 
 
-@pytest.mark.slow
 def test_one_figure_follows_the_rounds_with_chosen_and_renamed_lines(study, tmp_path):
     flags = ["--x", "total_energy", "--y", "accuracy", "--out", str(tmp_path)]
     assert main(["plot", str(study), *flags, "--lines", "b", "--rename", "b", "Ours"]) == 0

@@ -19,6 +19,7 @@ from airfl_lightning.studies.figures.numbers import write_table
 from airfl_lightning.studies.study import Study
 from airfl_lightning.studies.sweep import run_study
 
+pytestmark = pytest.mark.slow
 ODD, FORMULA = "_cost $x^$", "=1+1"
 ANTENNAS = "radio.num_antennas"
 POSITIONS = [[1.0, 2.0, 0.0], [5.0, -3.0, 0.0], [9.0, 4.0, 1.0]]
@@ -74,7 +75,6 @@ def figures(study):
     return plotted(study)
 
 
-@pytest.mark.slow
 def test_a_run_gives_files_fit_for_a_column(run, tmp_path):
     before = dict(matplotlib.rcParams.copy())
     assert main(["plot", str(run), "--out", str(tmp_path)]) == 0
@@ -99,7 +99,6 @@ def test_a_run_gives_files_fit_for_a_column(run, tmp_path):
     assert list(mix["samples"]) == [600, 600, 600, 200, 0, 0, 0, 0, 0, 0]
 
 
-@pytest.mark.slow
 def test_only_the_sample_is_marked(run, figures):
     assert all(SAMPLE_MARK in texts(figure) for figure, _ in plotted(run).values())
     assert not any(SAMPLE_MARK in texts(figure) for figure, _ in figures.values())
@@ -114,7 +113,6 @@ def test_a_killed_run_is_drawn_up_to_its_last_whole_row(run, tmp_path, capsys):
     assert "round 3 of 4" in capsys.readouterr().out
 
 
-@pytest.mark.slow
 def test_a_studys_lines_are_the_statistics_of_its_runs(study, figures):
     trials = pd.read_csv(study / "results.csv").query(f"variant == @ODD and `{ANTENNAS}` == 1")
     runs = [pd.read_csv(study / trial / "metrics.csv") for trial in trials["trial"]]
@@ -155,7 +153,6 @@ def test_legends_stay_on_the_page_and_off_the_data_and_lines_differ_in_grey(figu
         assert len(set(markers)) == len(markers)
 
 
-@pytest.mark.slow
 def test_unfinished_trials_are_left_out_and_counted(study, tmp_path, capsys):
     shutil.copy(study / "study.yaml", tmp_path)
     results, curves = (pd.read_csv(study / f"{name}.csv") for name in ("results", "curves"))
@@ -168,7 +165,6 @@ def test_unfinished_trials_are_left_out_and_counted(study, tmp_path, capsys):
     assert "1 trial(s) have not finished" in capsys.readouterr().out
 
 
-@pytest.mark.slow
 def test_a_study_of_draws_pools_them_and_splits_crowded_figures(tmp_path):
     designs = ["UniformForcing", "UplinkOnly"]
     grid = {"design": designs, "radio.server_power_dbw": [-10, 0, 5, 10, 20]}
@@ -222,7 +218,6 @@ def test_bad_input_is_named(run, tmp_path, capsys):
         assert named in capsys.readouterr().err
 
 
-@pytest.mark.slow
 def test_importing_the_commands_loads_no_matplotlib():
     names = ("studies.plot_command", "paper.reproduce", "studies.figures.run")
     modules = ", ".join(f"airfl_lightning.{name}" for name in names)
