@@ -32,5 +32,5 @@ lint: .venv/.installed-dev
 
 .venv/.installed-dev: pyproject.toml
 	$(PYTHON) -m venv .venv
-	$(BIN)/pip install -e ".[dev,ray,sionna]"
+	$(BIN)/pip install -e ".[dev,pretrained,ray,sionna]"
 	touch $@ .venv/.installed
