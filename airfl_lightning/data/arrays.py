@@ -2,9 +2,9 @@
 
 import zlib
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
 import torch
@@ -45,7 +45,8 @@ class DataArrays:
     the user must be told. Multi-label targets are floating rows of 0 and 1, and a class at every
     position is int64 `[n, positions]`. `target_shape` is a row's shape before it was flattened.
     The `parts` are what a network may take in place of the inputs. Where the training samples
-    are random, these are their first draws, and `redraw` gives others.
+    are random, these are their first draws, and `redraw` gives others. `facts` is plain data for
+    whoever uses the trained model, such as `class_names` in the order of their numbers.
     """
 
     train_inputs: NDArray
@@ -61,6 +62,7 @@ class DataArrays:
     train_parts: NDArray | None = None
     test_parts: NDArray | None = None
     redraw: Redraw | None = None
+    facts: dict[str, Any] = field(default_factory=dict)
 
     @property
     def input_kind(self) -> str:

@@ -1,4 +1,4 @@
-"""One numbering of classes for Datasets that each number their own, as ImageFolder does."""
+"""The names of classes, and one numbering for Datasets that each have their own."""
 
 from collections.abc import Iterator, Mapping
 from typing import Any
@@ -8,6 +8,18 @@ from torch.utils.data import ConcatDataset, Dataset, Subset
 from airfl_lightning.core.errors import InputError
 from airfl_lightning.data.names import refuse_twins, tidy
 from airfl_lightning.data.reading import some
+
+BUILT_IN_CLASSES = {
+    "mnist": list("0123456789"),
+    "fashion-mnist": [
+        *("T-shirt/top", "Trouser", "Pullover", "Dress", "Coat"),
+        *("Sandal", "Shirt", "Sneaker", "Bag", "Ankle boot"),
+    ],
+    "cifar10": [
+        *("airplane", "automobile", "bird", "cat", "deer"),
+        *("dog", "frog", "horse", "ship", "truck"),
+    ],
+}
 
 
 def match_classes(origin: str, splits: list[Any]) -> list[Any]:
@@ -25,9 +37,35 @@ def match_classes(origin: str, splits: list[Any]) -> list[Any]:
     return [_renumbered(origin, split, common) for split in splits]
 
 
+def class_names(splits: list[Any]) -> list[str] | None:
+    """Of matched splits. None if the user's code could have given the labels other meanings."""
+    pairs: set[tuple[int, str]] = set()
+    for dataset in _members(splits):
+        if not _has_table(dataset) or getattr(dataset, "target_transform", None):
+            return None
+        pairs |= {(number, name) for name, number in _table(dataset).items()}
+    in_order = sorted(pairs)
+    is_complete = [number for number, _ in in_order] == list(range(len(pairs)))
+    return [name for _, name in in_order] if pairs and is_complete else None
+
+
+def _members(thing: Any) -> Iterator[Any]:
+    """What is inside those containers that leave labels as they are."""
+    if type(thing) is Subset:
+        yield from _members(thing.dataset)
+    elif type(thing) is ConcatDataset:
+        yield from _members(thing.datasets)
+    elif isinstance(thing, Mapping | list | tuple):
+        for member in thing.values() if isinstance(thing, Mapping) else thing:
+            yield from _members(member)
+    else:
+        yield thing
+
+
 class _Renumbered(Dataset):
     def __init__(self, dataset: Any, numbers: dict[int, int]) -> None:
         self._dataset, self._numbers = dataset, numbers
+        self.class_to_idx = {name: numbers[own] for name, own in _table(dataset).items()}
 
     def __len__(self) -> int:
         return len(self._dataset)

@@ -16,7 +16,7 @@ from airfl_lightning.core.imports import import_object
 from airfl_lightning.core.memory import ran_out_of_memory
 from airfl_lightning.core.randomness import Stream, integer_seed
 from airfl_lightning.core.seeding import seeded_globals
-from airfl_lightning.data.class_names import match_classes, naming_datasets
+from airfl_lightning.data.class_names import class_names, match_classes, naming_datasets
 from airfl_lightning.data.download import FetchError, locked
 from airfl_lightning.data.items import ItemReader, is_array_pair, to_array
 from airfl_lightning.data.named_arrays import split_arrays
@@ -129,7 +129,8 @@ def _read_given(origin: str, given: Any, reading: Reading) -> Splits:
             "drawings are there, give the folder itself as `dataset`."
         )
     reread, note = find_rereading(f"{origin}: a training batch", reader, datasets, train, drew)
-    return Splits(origin, train, test, reading, [*reader.notes, note], reread=reread)
+    facts = {"class_names": names} if (names := class_names(splits)) else {}
+    return Splits(origin, train, test, reading, [*reader.notes, note], reread=reread, facts=facts)
 
 
 def _are_alike(images: np.ndarray) -> bool:

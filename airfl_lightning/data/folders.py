@@ -44,7 +44,8 @@ def read_folder(folder: Path, reading: Reading) -> Splits:
     ]
     notes = [f"the test set is {root.name}/" for root in roots[1:]]
     known = replace(reading, input_kind="pixels", channel_axis="first")
-    return Splits(origin, splits[0], splits[1] if notes else None, known, notes)
+    facts = {"image_size": reading.image_size} if reading.image_size else {}
+    return Splits(origin, splits[0], splits[1] if notes else None, known, notes, facts=facts)
 
 
 def _roots(origin: str, folder: Path, reading: Reading) -> list[Path]:

@@ -245,6 +245,28 @@ class PartitionedData:
         first = self.parts[0]
         return first if arrays.train_parts[first].size == arrays.train_inputs.size else None
 
+    def preprocessing(self) -> dict[str, Any]:
+        """How a stored sample becomes the network's input, and what the outputs stand for."""
+        summary, arrays = self.describe(), self._held().arrays
+        kind, inputs = arrays.input_kind, arrays.train_inputs
+        found: dict[str, Any] = {"task": summary.task, "input_kind": kind}
+        if kind == "several":
+            found["input_shapes"] = {name: a.shape[1:] for name, a in arrays_of(inputs).items()}
+        else:
+            found["input_shape"] = inputs.shape[1:]
+        if kind in ("pixels", "features"):
+            mean, std = self._moments(arrays) or (np.zeros(1), np.ones(1))
+            found["channel_axis"] = arrays.layout.change if arrays.layout else "none"
+            found["divide_by"] = 255 if kind == "pixels" else 1
+            found |= {"mean": mean.tolist(), "std": std.tolist()}
+        found |= arrays.facts
+        if summary.label_counts is None:
+            found.pop("class_names", None)
+        else:  # The last classes may be in a test set that `validation` has replaced.
+            names = found.get("class_names") or map(str, range(summary.num_outputs))
+            found["class_names"] = list(names)[: summary.num_outputs]
+        return found
+
     def correct(self, guess: dict[str, Any]) -> None:
         """Take the inputs as suits the network: as in one of `layout.others`, or some `parts`."""
         loaded = self._held()
@@ -371,13 +393,15 @@ class PartitionedData:
             return lambda stored, rows: to_tensors(stored[rows], device, dtype)
         if kind == "ids":
             return lambda stored, rows: torch.from_numpy(stored[rows].astype(np.int64)).to(device)
-        if self._withholds_scaling(arrays):
-            moments = self._held().public_moments
-        else:
-            moments = arrays.moments if self.standardise else None
+        moments = self._moments(arrays)
         return lambda stored, rows: float_inputs(
             stored, rows, moments, device, dtype, kind == "pixels"
         )
+
+    def _moments(self, arrays: DataArrays) -> tuple[NDArray, NDArray] | None:
+        if self._withholds_scaling(arrays):
+            return self._held().public_moments
+        return arrays.moments if self.standardise else None
 
     def _keeps_users(self, arrays: DataArrays) -> bool:
         is_default = type(self.partition) is ShardPartition and self.partition.per_node == 1

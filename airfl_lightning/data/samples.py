@@ -74,6 +74,7 @@ def assemble(
         train_parts=train.parts,
         test_parts=None if test is None else test.parts,
         redraw=reread and _redrawing(origin, reread, stored_targets, targets.values),
+        facts={"class_names": targets.names} if targets.names else {},
     )
     if test is None:
         data = hold_out(data, "test_share", share, generator(seed, Stream.TEST_SPLIT))

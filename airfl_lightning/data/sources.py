@@ -15,6 +15,7 @@ from airfl_lightning.core.imports import anchored
 from airfl_lightning.core.randomness import Stream, generator
 from airfl_lightning.data.arrays import DataArrays
 from airfl_lightning.data.cifar import MOMENTS, load_cifar
+from airfl_lightning.data.class_names import BUILT_IN_CLASSES
 from airfl_lightning.data.custom import read_imported, read_pair
 from airfl_lightning.data.download import UnavailableError
 from airfl_lightning.data.holdout import hold_out
@@ -183,10 +184,12 @@ class Source:
         folder = self._folder()
         if dataset == "cifar10":
             arrays = load_cifar(folder, self._download, _ATTEMPTS)
+            arrays = replace(arrays, facts={"class_names": BUILT_IN_CLASSES[dataset]})
             return Loaded(dataset, f"CIFAR-10 from {folder}", arrays, public_moments=MOMENTS)
         idx = IDX_DATASETS[dataset]
         attempts = 1 if self.dataset == "auto" else _ATTEMPTS  # It has the sample to go on with.
         arrays = idx.load(folder, self._download, attempts)
+        arrays = replace(arrays, facts={"class_names": BUILT_IN_CLASSES[dataset]})
         return Loaded(dataset, f"full {idx.title} from {folder}", arrays)
 
     def _folder(self) -> Path:
@@ -200,11 +203,12 @@ class Source:
 
 
 def _assembled(dataset: str, title: str, splits: Splits) -> Loaded:
-    origin, train, test, reading, notes, is_random, reread = splits
+    origin, train, test, reading, notes, is_random, reread, facts = splits
     if reading.split_seed is not None and test is not None and not is_random:
         raise InputError(f"`split_seed` would have no effect: {origin} has its own test set.")
     # Not the run's seed: one run's test samples would be another's to tune on.
     arrays = assemble(origin, train, test, reading, reading.split_seed or 0, notes, reread)
+    arrays = replace(arrays, facts={**facts, **arrays.facts})
     return Loaded(dataset, title, arrays, has_drawn_test_set=test is None, is_random=is_random)
 
 

@@ -1,7 +1,7 @@
 """Telling the training set from the test set by name: of arrays, a dict's keys, or folders."""
 
-from collections.abc import Collection, Iterable, Sequence
-from typing import NamedTuple
+from collections.abc import Collection, Iterable, Mapping, Sequence
+from typing import Any, NamedTuple
 
 from airfl_lightning.core.errors import InputError
 from airfl_lightning.core.text import words
@@ -25,6 +25,7 @@ class Splits(NamedTuple):
         notes: A clause for each choice that the user is told of.
         is_random: Whether the user's code drew random numbers to make them.
         reread: Reads some training samples anew, if they are random.
+        facts: What the reader adds to `DataArrays.facts`.
     """
 
     origin: str
@@ -34,6 +35,7 @@ class Splits(NamedTuple):
     notes: Sequence[str] = ()
     is_random: bool = False
     reread: Reread | None = None
+    facts: Mapping[str, Any] = {}
 
 
 def named(names: Iterable[str], split: Collection[str], role: Collection[str] = ()) -> list[str]:

@@ -5,6 +5,7 @@ from contextlib import suppress
 from dataclasses import replace
 from itertools import islice
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -49,7 +50,8 @@ def read_table(file: Path, reading: Reading) -> Splits:
     body.refuse_doubts(targets, task, reading)
     users = body.names(columns.user[0]) if columns.user else None
     samples = Samples(body.inputs(), targets, users)
-    return Splits(origin, samples, None, replace(reading, task=task), body.notes + notes)
+    reading = replace(reading, task=task)
+    return Splits(origin, samples, None, reading, body.notes + notes, facts=body.facts)
 
 
 def _look_like_classes(values: NDArray) -> bool:
@@ -60,7 +62,7 @@ def _look_like_classes(values: NDArray) -> bool:
 
 
 class _Body:
-    """The rows below the heading. `notes` tells what was taken for what."""
+    """The rows below the heading. `notes` tells what was taken for what, and `facts` in full."""
 
     def __init__(self, table: Delimited, heading: Heading, columns: Columns) -> None:
         self._table, self._heading, self._columns = table, heading, columns
@@ -84,19 +86,23 @@ class _Body:
         self._numbers = dict(zip(numeric, np.stack(numbers, axis=1), strict=True))
         self._texts = dict(zip(textual, np.array(texts, np.str_).T, strict=True))
         self.notes = self._describe()
+        self.facts: dict[str, Any] = {"target_columns": list(map(self._name, columns.label))}
 
     def inputs(self) -> NDArray:
         """The features, with a column of 0 and 1 for each category of a `one_hot` column."""
         features = []
+        meanings = self.facts["features"] = []
         for column in self._columns.features:
             if column in self._numbers:
                 features.append(self._numbers[column])
+                meanings.append({"column": self._name(column)})
                 continue
             title, origin = self._columns.title([column]), self._table.origin
             names, numbers = number_names(origin, f"categories of {title}", self._texts[column])
             what = f"Encoding the {len(names):,} categories of {title}"
             require_memory(what, 24 * len(names) * len(numbers), "Leave it out with `ignore`.")
             features += [numbers == number for number in range(len(names))]
+            meanings += [{"column": self._name(column), "equals": name} for name in names]
             self.notes.append(f"{title} is encoded as {some(names)}")
         return np.stack(features, axis=1, dtype=np.float64)
 
@@ -140,8 +146,9 @@ class _Body:
             return values, task, notes
         if len(distinct) == 1:
             return texts, task, notes  # Refused, by that one label's name.
+        names = [int(value) if value.is_integer() else value for value in distinct.tolist()]
+        self.facts["class_names"] = list(map(str, names))
         if (distinct != np.arange(len(distinct))).any():
-            names = [int(value) if value.is_integer() else value for value in distinct.tolist()]
             notes.append(f"the classes are {some(names, 10)}, in that order")
         return classes, task, notes
 
@@ -196,6 +203,9 @@ class _Body:
         stands_out = first.min() < first.max() and len(stems) > 1 and stems[0] != stems[1]
         if stands_out if task == "classification" else reading.task == "auto":
             raise columns.label_in_doubt(columns.features[0])
+
+    def _name(self, column: int) -> str | int:
+        return self._columns.names[column] or column + 1
 
     def _ends_in_sums(self) -> bool:
         if len(self._lines) < 10 or not self._numbers:

@@ -22,6 +22,7 @@ class Targets(NamedTuple):
     values: NDArray
     is_multilabel: bool = False
     note: str = ""
+    names: list[str] | None = None
 
 
 def read_targets(origin: str, stored: NDArray, task: TaskName) -> Targets:
@@ -104,4 +105,4 @@ def _named_classes(origin: str, labels: NDArray) -> Targets:
         raise InputError(
             f"{origin}: every label is {some(names)}, so there is nothing to classify."
         )
-    return Targets(numbers, note=f"the classes are {some(names, 10)}, in that order")
+    return Targets(numbers, note=f"the classes are {some(names, 10)}, in that order", names=names)
