@@ -4,7 +4,7 @@ import zlib
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any, Literal
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 import torch
@@ -17,6 +17,13 @@ _CHUNK_ENTRIES = 2**20
 Change = Literal["none", "added", "moved"]
 #: From training rows to new draws of their inputs and parts, as stored, and of their targets.
 Redraw = Callable[[NDArray[np.int64]], tuple[NDArray, NDArray | None, NDArray]]
+
+
+class Keys(NamedTuple):
+    """What dict items call their input and their target, where that is one key."""
+
+    input: str | None = None
+    label: str | None = None
 
 
 @dataclass(frozen=True)
@@ -62,6 +69,7 @@ class DataArrays:
     train_parts: NDArray | None = None
     test_parts: NDArray | None = None
     redraw: Redraw | None = None
+    keys: Keys = Keys()  # noqa: RUF009 (it is a tuple)
     facts: dict[str, Any] = field(default_factory=dict)
 
     @property

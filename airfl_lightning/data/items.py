@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 from torch.utils.data import IterableDataset
 
 from airfl_lightning.core.errors import InputError
+from airfl_lightning.data.arrays import Keys
 from airfl_lightning.data.parts import is_tuple, packed
 from airfl_lightning.data.reading import GENERAL, Column, Reading, listed, some
 from airfl_lightning.data.samples import Samples
@@ -85,11 +86,13 @@ class ItemReader:
             offered = packed({key: _if_usable([p[key] for p in parts]) for key in parts[0]})
             if not whole.size:
                 whole = packed({k: offered[k] for k in parts[0] if offered[k].size} or {"0": whole})
+        keys = (self._keys.features, self._keys.label) if self._keys else ()
         return Samples(
             whole,
             _stacked(origin, targets),
             None if users[0] is None else _stacked(origin, users),
             offered,
+            Keys(*(str(key[0]) if len(key) == 1 else None for key in keys)),
         )
 
     def _copied(self, name: str, item: Any) -> tuple[Any, NDArray, NDArray | None, Any]:
@@ -276,6 +279,7 @@ def _joined(origin: str, users: list[Samples]) -> Samples:
         joined([user.targets for user in users]),
         np.repeat(range(len(users)), [len(user.inputs) for user in users]),
         parts,
+        users[0].keys,
     )
 
 

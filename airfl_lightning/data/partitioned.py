@@ -12,7 +12,7 @@ from torch import Tensor
 from airfl_lightning.core import limits
 from airfl_lightning.core.errors import InputError, SimulationError, check_count, check_number
 from airfl_lightning.core.randomness import Stream, generator
-from airfl_lightning.data.arrays import DataArrays, Layout, float_inputs
+from airfl_lightning.data.arrays import DataArrays, Keys, Layout, float_inputs
 from airfl_lightning.data.augmentation import CropAndFlip, check_images
 from airfl_lightning.data.holdout import give_to_server, hold_out_at_nodes
 from airfl_lightning.data.layout import lay_out, lay_out_like, take_parts
@@ -223,6 +223,11 @@ class PartitionedData:
     def layout(self) -> Layout | None:
         """How a user's own inputs were taken. None for built-in data."""
         return self._held().arrays.layout
+
+    @property
+    def item_keys(self) -> Keys:
+        """What dict items call their input and their target."""
+        return self._held().arrays.keys
 
     @property
     def parts(self) -> tuple[str, ...]:

@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 from airfl_lightning.core.errors import InputError
 from airfl_lightning.core.randomness import Stream, generator
-from airfl_lightning.data.arrays import DataArrays, Redraw
+from airfl_lightning.data.arrays import DataArrays, Keys, Redraw
 from airfl_lightning.data.holdout import hold_out
 from airfl_lightning.data.layout import lay_out
 from airfl_lightning.data.names import number_names
@@ -29,6 +29,7 @@ class Samples(NamedTuple):
     targets: NDArray
     users: NDArray | None = None
     parts: NDArray | None = None
+    keys: Keys = Keys()
 
 
 #: Reads the samples of these rows anew.
@@ -71,6 +72,7 @@ def assemble(
         train_users=None if train.users is None else _numbered(origin, train.users),
         is_multilabel=targets.is_multilabel,
         target_shape=target_shape if targets.values.ndim > 1 else (),
+        keys=train.keys,
         train_parts=train.parts,
         test_parts=None if test is None else test.parts,
         redraw=reread and _redrawing(origin, reread, stored_targets, targets.values),

@@ -13,12 +13,14 @@ from airfl_lightning.core.randomness import Stream, generator, integer_seed
 from airfl_lightning.core.sharding import NodeShard
 from airfl_lightning.core.tensors import column_chunks
 from airfl_lightning.data.parts import Inputs, each
+from airfl_lightning.learning.calls import Outputs
 from airfl_lightning.learning.plan import ExecutionPlan, sample_bytes, workspace_bytes
-from airfl_lightning.learning.replicas import Replicas, select
+from airfl_lightning.learning.replicas import Replicas
 from airfl_lightning.learning.tasks import Task
 
 # Fewer samples in a call than this, and Python's overhead outweighs the arithmetic.
 _MIN_SAMPLES = 256
+_MOST_BYTES_FOR_THAT = 2**28
 _MAX_GROUP_ON_A_CPU = 32
 
 
@@ -45,29 +47,23 @@ def evaluate(
     if not targets.is_cuda:
         group = min(group, _MAX_GROUP_ON_A_CPU)
     samples = workspace_bytes(replicas) // (group * sized.bytes_per_sample)
-    samples = max(_MIN_SAMPLES, min(samples, plan.samples_to_copy(replicas)))
+    fewest = min(_MIN_SAMPLES, _MOST_BYTES_FOR_THAT // sized.bytes_per_sample)
+    samples = max(1, fewest, min(samples, plan.samples_to_copy(replicas)))
     total = len(targets) if chosen is None else chosen.shape[1]
-    if task.output_shape is None:  # Such outputs cannot be joined.
+    if task.output_shape is None and task.own_loss is not None:  # Such outputs cannot be joined.
         samples = total
     spans = [slice(first, min(first + samples, total)) for first in range(0, total, samples)]
-    all_weights, all_statistics = replicas.weights, replicas.statistics
     results = []
     for start in range(0, count, group):
         rows = slice(start, min(start + group, count))
-        weights = plan.weights_handed_over(select(all_weights, rows))
-        # Copies, so that how often a run is tested cannot change its training.
-        statistics = {name: t.clone() for name, t in select(all_statistics, rows).items()}
         if chosen is None:
-            parts = (each(itemgetter(span), inputs) for span in spans)
+            parts = (each(itemgetter(span), (inputs, targets)) for span in spans)
             wanted = targets.expand(rows.stop - start, *targets.shape)
         else:
-            parts = (each(partial(_take, chosen[rows, span]), inputs) for span in spans)
+            parts = (each(partial(_take, chosen[rows, span]), (inputs, targets)) for span in spans)
             wanted = targets[chosen[rows]]
         with plan.seeded(integer_seed(seed, Stream.LAYERS), targets.device):
-            chunks = (
-                replicas(weights, statistics, plan.handed_over(p), chosen is None, plan.execution)
-                for p in parts
-            )
+            chunks = (plan.tested(replicas, rows, x, y, chosen is None) for x, y in parts)
             results.append(score(task, chunks, spans, wanted))
     figures = {name: torch.cat([result[name] for result in results]) for name in results[0]}
     return {name: values.expand(replicas.count).contiguous() for name, values in figures.items()}
@@ -85,26 +81,36 @@ def _take(indices: Tensor, inputs: Tensor) -> Tensor:
 
 
 def score(
-    task: Task, chunks: Iterator[Tensor], spans: list[slice], targets: Tensor
+    task: Task, chunks: Iterator[Outputs], spans: list[slice], targets: Tensor
 ) -> dict[str, Tensor]:
     """`chunks` yields the outputs for each of the `spans` of the samples."""
     if task.own_loss is not None:  # It need not be a mean over samples, so it gets them all.
-        pieces = [task.shaped(next(chunks), span.stop - span.start) for span in spans]
-        outputs = torch.cat(pieces, dim=1) if len(pieces) > 1 else pieces[0]
-        figures = {"loss": task.node_losses(outputs, targets).double()}
-        if task.kind == "own":
-            return figures
-        scores = task.scores(outputs, targets.shape[1])
-        return figures | task.metrics(task.predictions(scores), targets)
-    sums, predictions = [], []
+        pieces = [task.shaped(next(chunks).predictions, span.stop - span.start) for span in spans]
+        joined = torch.cat(pieces, dim=1) if len(pieces) > 1 else pieces[0]
+        spans = [slice(0, targets.shape[1])]
+        chunks = iter([Outputs(joined, task.node_losses(joined, targets))])
+    wanted = task.aligned(targets)
+    own, built_in, predictions = [], [], []
     for span in spans:
-        scores = task.scores(next(chunks), span.stop - span.start)
-        scores = scores.mT.contiguous().mT  # Reductions over classes vectorise this way.
-        sums.append(task.row_losses(scores, targets[:, span]).sum(dim=1))
-        predictions.append(task.predictions(scores))
-        del scores  # Before the next chunk's are made.
-    loss = torch.stack(sums).double().cumsum(dim=0)[-1] / task.rows_counted(targets)
-    return {"loss": loss} | task.metrics(torch.cat(predictions, dim=1), targets)
+        outputs = next(chunks)
+        if outputs.loss is not None:
+            losses = task.losses(outputs, targets[:, span]).double()
+            own.append(losses * task.rows_counted(wanted[:, span]))
+        if task.kind != "own":
+            scores = task.scores(outputs.predictions, span.stop - span.start)
+            scores = scores.mT.contiguous().mT  # Reductions over classes vectorise this way.
+            built_in.append(task.row_losses(scores, wanted[:, span]).sum(dim=1))
+            predictions.append(task.predictions(scores))
+            del scores
+        del outputs  # Before the next chunk's are made.
+
+    def mean(sums: list[Tensor]) -> Tensor:
+        return torch.stack(sums).double().cumsum(dim=0)[-1] / task.rows_counted(wanted)
+
+    figures = {"loss": mean(own or built_in)}
+    if task.is_language:  # Of the cross-entropy alone, whatever else the loss holds.
+        figures["perplexity"] = mean(built_in).exp()
+    return figures | (task.metrics(torch.cat(predictions, dim=1), wanted) if predictions else {})
 
 
 @torch.no_grad()

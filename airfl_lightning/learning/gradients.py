@@ -65,14 +65,14 @@ def take_local_steps(
             if step:
                 before = {n: w.add(sums[n][rows], alpha=-lr).to(w.dtype) for n, w in start.items()}
             weights = {n: w.requires_grad_() for n, w in plan.weights_handed_over(before).items()}
-            statistics, arguments = select(all_statistics, rows), plan.handed_over(inputs)
+            statistics = select(all_statistics, rows)
             layer_seed = integer_seed(seed, Stream.LAYERS, round, step, shards.nodes[rows.start])
             with torch.enable_grad(), plan.seeded(layer_seed, matrix.device):
-                running = replicas.running(weights, statistics, arguments, False, plan.execution)
-                with running as outputs:
-                    node_losses = task.node_losses(outputs, targets)
+                with plan.running(replicas, weights, statistics, inputs, targets) as outputs:
+                    node_losses = task.losses(outputs, targets)
                     # The sum leaves each node its own gradient; a mean would scale them all down.
                     node_losses.sum().backward()
+                del outputs  # Before the next group's are made.
                 used.update(name for name, weight in weights.items() if weight.grad is not None)
                 for penalty in penalties:
                     add_penalty_gradients(penalty, weights, start)

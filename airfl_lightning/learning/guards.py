@@ -12,7 +12,8 @@ CORRUPTING = {
     "gradient_clip_val": "it clips after the channel, with one norm over all replicas; "
     "use `clip_norm`",
     "accumulate_grad_batches": "it scales the gradients down; use `batch_size` or `local_steps`",
-    "precision": "scaled or half-precision gradients change the signals; use 32-true or 64-true",
+    "precision": "scaled or half-precision gradients change the signals; "
+    "use 32-true, 64-true or bf16-mixed",
     "strategy": "DDP and its kin average different nodes' gradients before the channel; "
     "`devices` shards the nodes with NodeShardingStrategy",
     "accelerator": "MPS has no double precision, which the error statistics need; use cpu",
@@ -36,7 +37,7 @@ def check_trainer(trainer: Trainer) -> None:
     broken = {
         "gradient_clip_val": bool(trainer.gradient_clip_val),
         "accumulate_grad_batches": trainer.accumulate_grad_batches != 1 or accumulates,
-        "precision": trainer.precision not in ("32-true", "64-true"),
+        "precision": trainer.precision not in ("32-true", "64-true", "bf16-mixed"),
         "strategy": not (is_single or isinstance(trainer.strategy, NodeShardingStrategy)),
         "accelerator": trainer.strategy.root_device.type == "mps",
     }

@@ -12,9 +12,10 @@ from airfl_lightning.core.arrays import Real
 from airfl_lightning.core.randomness import Stream, integer_seed
 from airfl_lightning.data import Shards
 from airfl_lightning.data.parts import Inputs, each
+from airfl_lightning.learning.calls import Outputs
 from airfl_lightning.learning.evaluation import score
 from airfl_lightning.learning.model import FederatedModel
-from airfl_lightning.learning.replicas import Replicas, select
+from airfl_lightning.learning.replicas import Replicas
 
 _SAMPLES_IN_A_CALL = 512
 
@@ -34,15 +35,14 @@ def evaluate_own_samples(
         own = own.select(np.asarray(own.ids)[order].tolist(), own.nodes)
     replicas.eval()
 
-    def outputs(rows: slice, inputs: Inputs, shape: torch.Size) -> Tensor:
-        if is_common:
-            rows, inputs = slice(1), each(lambda part: part.flatten(0, 1), inputs)
-        weights = plan.weights_handed_over(select(replicas.weights, rows))
-        statistics = {name: t.clone() for name, t in select(replicas.statistics, rows).items()}
-        found = replicas(weights, statistics, plan.handed_over(inputs), is_common, plan.execution)
-        if is_common and shape[0] > 1:
-            return task.shaped(found, shape.numel())[0].unflatten(0, shape)
-        return found
+    def outputs(rows: slice, inputs: Inputs, targets: Tensor) -> Outputs:
+        if not is_common:
+            return plan.tested(replicas, rows, inputs, targets, shared=False)
+        shape, (x, y) = targets.shape[:2], each(lambda t: t.flatten(0, 1), (inputs, targets))
+        found = plan.tested(replicas, slice(1), x, y, shared=True)
+        if shape[0] == 1:
+            return found
+        return Outputs(task.shaped(found.predictions, shape.numel())[0].unflatten(0, shape))
 
     empty = torch.full((len(order),), torch.nan, dtype=torch.float64, device=model.device)
     results = {name: empty.clone() for name in ("accuracy", "loss") if name in names}
@@ -52,13 +52,14 @@ def evaluate_own_samples(
             continue
         group = plan.group_size(replicas, samples)
         if is_common:
-            group = 1 if task.output_shape is None else math.ceil(_SAMPLES_IN_A_CALL / samples)
+            can_be_split = task.output_shape is not None and plan.call.label_shape is None
+            group = math.ceil(_SAMPLES_IN_A_CALL / samples) if can_be_split else 1
         for first in range(0, nodes, group):
             members = slice(first, min(first + group, nodes))
             offset, targets = batch.nodes.start - own.nodes.start, batch.targets[members]
             rows = slice(offset + members.start, offset + members.stop)
             with plan.seeded(integer_seed(model.seed, Stream.LAYERS), targets.device):
-                found = outputs(rows, each(itemgetter(members), batch.inputs), targets.shape[:2])
+                found = outputs(rows, each(itemgetter(members), batch.inputs), targets)
             scores = score(task, iter([found]), [slice(0, samples)], targets)
             for name, values in results.items():
                 values[rows] = scores[name]

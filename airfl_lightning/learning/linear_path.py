@@ -19,7 +19,7 @@ def fast_linear_layers(network: nn.Module) -> AbstractContextManager[None]:
 
 
 def _weights_first(layer: nn.Linear, input: Tensor) -> Tensor:
-    if input.ndim != 2:
+    if input.ndim != 2 or torch.is_autocast_enabled("cuda" if input.is_cuda else "cpu"):
         return nn.Linear.forward(layer, input)
     weight = layer.weight
     output = weight @ input.T if torch.is_grad_enabled() else _Inference.apply(weight, input)

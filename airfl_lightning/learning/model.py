@@ -12,8 +12,10 @@ from torch import Tensor, nn
 from airfl_lightning.core.arrays import Real
 from airfl_lightning.core.errors import InputError, SimulationError
 from airfl_lightning.core.sharding import NodeShard
+from airfl_lightning.core.state import digest
 from airfl_lightning.core.tensors import to_numpy
 from airfl_lightning.data import FederatedData, Shards
+from airfl_lightning.learning.frozen import has_modes_at_rest
 from airfl_lightning.learning.gradients import clip_per_node_, take_local_steps
 from airfl_lightning.learning.local import SGD, Local
 from airfl_lightning.learning.local_calls import LocalTraining
@@ -70,10 +72,12 @@ class FederatedModel(LightningModule):
         self.local = LocalTraining(local or SGD(), self.node_state)
         trial, self.task = prepare(network, data, self.recipe, seed)
         self.plan = plan_execution(trial, self.recipe.execution)
+        self.has_modes_at_rest = has_modes_at_rest(network)
         self._penalties = self.recipe.make_penalties()
         # It holds the network until there are replicas.
         self._trial: Trial | None = trial
         self._gradients: State = {}
+        self._constants: dict[str, str] = {}
         self._figures: dict[str, float] = {}
 
     def configure_model(self) -> None:
@@ -82,13 +86,17 @@ class FederatedModel(LightningModule):
             return
         trainer = self.trainer
         device, is_double = trainer.strategy.root_device, trainer.precision == "64-true"
-        if is_double or device != device_of(trial.network):  # Other kernels, other limits.
+        mixed = device.type if trainer.precision == "bf16-mixed" else None
+        if is_double or mixed or device != device_of(trial.network):  # Other kernels, other limits.
             moved = copy_module(trial.network).to(device, torch.float64 if is_double else None)
-            call = replace(trial.call, dtype=torch.float64) if is_double else trial.call
-            self.plan = plan_execution(Trial(moved, trial.samples, call), self.recipe.execution)
+            dtype = torch.float64 if is_double else trial.call.dtype
+            there = replace(
+                trial, network=moved, call=replace(trial.call, dtype=dtype, autocast=mixed)
+            )
+            self.plan = plan_execution(there, self.recipe.execution)
         seats = len(self.cohort.ids) if self.cohort else self.num_nodes
         self.shard = NodeShard(seats, trainer.global_rank, trainer.world_size)
-        self.replicas = Replicas(trial.network, len(self.shard.nodes)).train()
+        self.replicas = Replicas(trial.network, len(self.shard.nodes), self.plan.constant).train()
         self._trial = None
 
     def configure_optimizers(self) -> torch.optim.Optimizer:
@@ -104,6 +112,7 @@ class FederatedModel(LightningModule):
 
     def on_train_start(self) -> None:
         self._set_next_rate()
+        self._constants = {name: digest(b) for name, b in self.replicas.constants.items()}
 
     def training_step(self, shards: Shards, batch_idx: int) -> Tensor:
         if not shards.ids:  # An empty cohort.
@@ -116,17 +125,20 @@ class FederatedModel(LightningModule):
                 f"A callback or scheduler has changed the learning rate of round {round}. "
                 "Use `schedule`, or a Recipe with its own lr_at, which the local steps follow too."
             )
-        self._gradients, losses = take_local_steps(
-            self.replicas,
-            shards,
-            self.plan,
-            self.task,
-            seed=self.seed,
-            round=round,
-            recipe=self.recipe,
-            penalties=self._penalties,
-            local=self.local,
-        )
+        # Lightning's mixed precision covers this whole method, but is for the network alone.
+        with torch.autocast(self.device.type, enabled=False):
+            self._gradients, losses = take_local_steps(
+                self.replicas,
+                shards,
+                self.plan,
+                self.task,
+                seed=self.seed,
+                round=round,
+                recipe=self.recipe,
+                penalties=self._penalties,
+                local=self.local,
+            )
+        self._check_constants()
         if self.recipe.clip_norm is not None:
             clip_per_node_(self._gradients, self.recipe.clip_norm)
         shares = (
@@ -151,6 +163,14 @@ class FederatedModel(LightningModule):
         publish(self.trainer, self.global_step, self._figures)
         self.zero_grad()
         self._set_next_rate()
+
+    def _check_constants(self) -> None:
+        for name, buffer in self.replicas.constants.items() if self._constants else ():
+            if digest(buffer) != self._constants[name]:
+                raise SimulationError(
+                    f"The network's buffer {name} has changed. All nodes share it, because the "
+                    "first calls left it alone. Write to it in every call, if only by adding 0."
+                )
 
     def _set_next_rate(self) -> None:
         """Before the round begins, which is when callbacks such as LearningRateMonitor read it."""

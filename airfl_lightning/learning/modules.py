@@ -1,7 +1,7 @@
-"""Copying a user's module, running it on other tensors, and reading what it returns."""
+"""Copying a user's module, and running it on other tensors."""
 
 import copy
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import partial
 from typing import Any
@@ -9,16 +9,20 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from airfl_lightning.core.errors import InputError
-
 State = dict[str, Tensor]
-_SCORE_KEYS = ("logits", "out", "output", "scores")
 
 
-def copy_module(network: nn.Module) -> nn.Module:
-    """A deep copy, even where layers keep results of their last call, as `weight_norm` does."""
+def copy_module(network: nn.Module, share_frozen: bool = True) -> nn.Module:
+    """A deep copy, even where layers keep results of their last call, as `weight_norm` does.
+
+    Frozen parameters share the original's memory by default, so a large base is held once.
+    """
     registered = {id(tensor) for tensor in (*network.parameters(), *network.buffers())}
-    copies: dict[int, Any] = {}
+    copies: dict[int, Any] = {
+        id(parameter): copy.copy(parameter)
+        for parameter in network.parameters()
+        if share_frozen and type(parameter) is nn.Parameter and not parameter.requires_grad
+    }
     for layer in network.modules():
         for tensor in _tensors_in(list(vars(layer).values())):
             if id(tensor) not in registered and not isinstance(tensor, nn.Parameter):
@@ -77,28 +81,6 @@ def replacing_forward(
 def device_of(network: nn.Module) -> torch.device:
     """Where its first parameter is."""
     return next((parameter.device for parameter in network.parameters()), torch.device("cpu"))
-
-
-def predictions_in(result: Any) -> Tensor:
-    """The tensor in a network's result that holds its predictions."""
-    while not isinstance(result, Tensor):
-        if hasattr(result, "logits"):
-            result = result.logits
-        elif isinstance(result, Mapping):
-            keys = [key for key in _SCORE_KEYS if key in result][:1] or list(result)
-            if len(keys) != 1:
-                raise InputError(
-                    f"`network` returns a dict of {keys}. Name the predictions logits."
-                )
-            result = result[keys[0]]
-        elif isinstance(result, tuple | list) and result:
-            result = result[0]
-        else:
-            raise InputError(
-                f"`network` returns a {type(result).__name__}, not a tensor, a tuple that starts "
-                "with one, or something with logits."
-            )
-    return result
 
 
 def may_write_to_inputs(network: nn.Module) -> bool:

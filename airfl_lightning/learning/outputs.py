@@ -12,7 +12,8 @@ from torch.nn import functional
 from airfl_lightning.core.errors import InputError
 from airfl_lightning.core.seeding import seeded_torch
 from airfl_lightning.data import DataSummary, FederatedData
-from airfl_lightning.learning.modules import copy_module
+from airfl_lightning.data.parts import tensors_of
+from airfl_lightning.data.targets import IGNORED
 from airfl_lightning.learning.tasks import Kind, Task
 from airfl_lightning.learning.trials import Trial
 
@@ -31,7 +32,7 @@ def find_task(trial: Trial, data: FederatedData, loss: Callable[..., Tensor] | N
     sizes = _without_ones(more.shape)[1:]
     has_rows = [_without_ones(o.shape) for o in (outputs, more)] == [[2, *sizes], [3, *sizes]]
     kind, class_axis = _fit(sizes, summary) if has_rows else ("own", -1)
-    if kind == "own" and loss is None:
+    if kind == "own" and loss is None and trial.call.label_shape is None:
         raise InputError(_misfit(list(outputs.shape), sizes, summary))
     tested = trial.outputs(training=False)
     if _without_ones(tested.shape) != _without_ones(outputs.shape):
@@ -52,6 +53,12 @@ def find_task(trial: Trial, data: FederatedData, loss: Callable[..., Tensor] | N
         return task
     if kind == "multiclass":
         _refuse_embedding(replace(trial, samples=data.examples(3)), sizes, class_axis, summary)
+    if kind == "multiclass" and len(sizes) > 1:
+        task = replace(task, is_language=_scores_its_own_ids(data, sizes[class_axis]))
+        if trial.call.label_shape is not None:
+            if (shift := _shift_of_labels(trial, task, data)) is None:
+                return own
+            task = replace(task, predicts_next=shift == 1)
     plainly = [_gives_probabilities(trial, task, mode) for mode in (True, False)]
     in_training, in_testing = (
         known or (kind != "multiclass" and _stays_in_unit_range(trial, mode))
@@ -115,7 +122,7 @@ def _refuse_embedding(trial: Trial, sizes: list[int], axis: int, data: DataSumma
     if sizes[axis] == data.num_classes:
         return
     with trial.running():
-        result = trial.arguments().given_to(copy_module(trial.network).train())
+        result = trial.result(trial.copy(training=True))
     if not isinstance(result, tuple | list) or hasattr(result, "logits"):
         return
     for place, member in enumerate(result[1:], 2):
@@ -128,6 +135,35 @@ def _refuse_embedding(trial: Trial, sizes: list[int], axis: int, data: DataSumma
                     f"it is member {place} that fits the {data.num_classes} classes. Return the "
                     "predictions alone, or in a dict as logits."
                 )
+
+
+def _scores_its_own_ids(data: FederatedData, width: int) -> bool:
+    """Whether there is an output for every id of the inputs, as in a language model."""
+    ids = [t for t in tensors_of(data.extreme_ids()) if not t.is_floating_point()]
+    return bool(ids) and 1 < max(int(t.max()) for t in ids) < width
+
+
+def _shift_of_labels(trial: Trial, task: Task, data: FederatedData) -> int | None:
+    """Whether the network's loss rewards a position for its own label (0) or the next one's (1).
+
+    None if it plainly does neither, and an accuracy would mean nothing.
+    """
+    draws = torch.Generator().manual_seed(0)
+    labels = torch.randint(data.describe().num_outputs, trial.targets.shape, generator=draws)
+    trial = replace(trial, targets=labels)
+    with trial.running():
+        scores, loss = trial.call.outputs(trial.copy(training=False), trial.arguments())
+        if not scores.requires_grad:
+            return None
+        (slopes,) = torch.autograd.grad(loss, scores, materialize_grads=True)
+    slopes = task.scores(slopes.cpu()[None], trial.count)[0]
+    rewarded, is_scored = slopes.argmin(dim=1), slopes.any(dim=1)
+    for shift in (0, 1):
+        wanted = replace(task, predicts_next=shift == 1).aligned(labels[: trial.count]).flatten()
+        counts = is_scored & (wanted != IGNORED)
+        if (rewarded == wanted)[counts].float().mean() > 0.9:
+            return shift
+    return None
 
 
 def _check_loss(task: Task, outputs: Tensor, data: FederatedData) -> None:

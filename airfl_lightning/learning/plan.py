@@ -5,23 +5,25 @@ The choice never rests on timing, so a run repeats bit for bit.
 
 import warnings
 from collections.abc import Iterator
-from contextlib import contextmanager, nullcontext
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from dataclasses import dataclass, replace
-from typing import Literal
+from typing import Any, Literal
 
 import torch
 from torch import Tensor, nn
-from torch.autograd.graph import disable_saved_tensors_hooks
+from torch.autograd.graph import disable_saved_tensors_hooks, saved_tensors_hooks
 
 from airfl_lightning.core.errors import InputError
 from airfl_lightning.core.memory import ran_out_of_memory
 from airfl_lightning.core.seeding import seeded_globals, seeded_torch
 from airfl_lightning.data.parts import Inputs, each, tensors_of
-from airfl_lightning.learning.calls import Arguments, Call
-from airfl_lightning.learning.modules import State, device_of, may_write_to_inputs
+from airfl_lightning.learning.calls import Call, Outputs
+from airfl_lightning.learning.modules import State, copy_module, device_of, may_write_to_inputs
 from airfl_lightning.learning.replicas import NO_CHECKPOINTS, Execution, Replicas, select
 from airfl_lightning.learning.trials import (
     Trial,
+    Watch,
+    constant_buffers,
     draws_outside_torch,
     first_line,
     looks_at_autograd,
@@ -37,6 +39,7 @@ class ExecutionPlan:
 
     `copied_bytes` is the size of a sample if the network must get copies, and otherwise 0.
     `loops_for_hooks` is set if only the network's hooks keep it from a faster path.
+    `constant` names the buffers that all nodes share.
     """
 
     execution: Execution
@@ -45,6 +48,7 @@ class ExecutionPlan:
     call: Call = Call()  # noqa: RUF009 (it is frozen)
     draws_outside_torch: bool = False
     loops_for_hooks: bool = False
+    constant: frozenset[str] = frozenset()
 
     def group_size(self, replicas: Replicas, samples: int) -> int:
         """How many replicas to run at once on `samples` samples each."""
@@ -64,9 +68,27 @@ class ExecutionPlan:
         is_loop = self.execution == "loop"
         return {name: w.clone() if is_loop else w.detach() for name, w in weights.items()}
 
-    def handed_over(self, inputs: Inputs) -> Arguments:
-        """The network's arguments, which it is free to write to if it might."""
-        return self.call.arguments(inputs, copy=bool(self.copied_bytes))
+    def running(
+        self,
+        replicas: Replicas,
+        weights: State,
+        statistics: State,
+        inputs: Inputs,
+        targets: Tensor,
+        shared: bool = False,
+    ) -> AbstractContextManager[Outputs]:
+        """`Replicas.running` on a batch, which the network is free to write to if it might."""
+        arguments = self.call.arguments(inputs, targets, copy=bool(self.copied_bytes))
+        return replicas.running(weights, statistics, arguments, shared, self.execution, self.call)
+
+    def tested(
+        self, replicas: Replicas, rows: slice, inputs: Inputs, targets: Tensor, shared: bool
+    ) -> Outputs:
+        """The outputs of some replicas, which stay as they are: no test may change the training."""
+        weights = self.weights_handed_over(select(replicas.weights, rows))
+        statistics = {name: t.clone() for name, t in select(replicas.statistics, rows).items()}
+        with self.running(replicas, weights, statistics, inputs, targets, shared) as outputs:
+            return outputs
 
     @contextmanager
     def seeded(self, seed: int, device: torch.device) -> Iterator[None]:
@@ -96,6 +118,7 @@ def plan_execution(trial: Trial, wanted: Execution | Literal["auto"]) -> Executi
     loop = ExecutionPlan(
         "loop", _measure(trial), copied_bytes, trial.call, draws_outside_torch(trial)
     )
+    loop = replace(loop, constant=constant_buffers(trial))
     paths: list[Execution] = ["batched", "vmap"]
     # Its layout is for a CPU's kernels, and cuDNN's BatchNorm cannot take it under vmap.
     if device_of(network).type == "cpu" and any(type(m) is nn.Conv2d for m in network.modules()):
@@ -114,7 +137,7 @@ def plan_execution(trial: Trial, wanted: Execution | Literal["auto"]) -> Executi
                 f"`execution` {wanted} cannot run this network; use auto or loop. {obstacle}"
             )
     with trial.running():
-        _try_path(trial, "loop")
+        _try_path(trial, "loop", loop.constant)
     return loop
 
 
@@ -131,7 +154,7 @@ def _obstacle(trial: Trial, loop: ExecutionPlan, execution: Execution) -> str:
         return "vmap keeps the gradient off an embedding's padding for one node only."
     try:
         with seeded_torch(0, device_of(trial.network)):
-            _try_path(trial, execution)
+            _try_path(trial, execution, loop.constant)
     except Exception as error:  # Layers without a batching rule fail in many ways.
         if ran_out_of_memory(error):
             raise
@@ -154,19 +177,29 @@ def _measure(trial: Trial) -> int:
                 saved[storage.data_ptr()] = storage.nbytes()
         return tensor
 
+    made = [0]
+
+    def note_size(name: str, arguments: Any, result: Any) -> bool:
+        is_plain = type(result) is Tensor and result.layout == torch.strided
+        if is_plain and result.untyped_storage().data_ptr() not in held:
+            made.append(result.untyped_storage().nbytes())
+        return False
+
     # A gradient that reaches these has gone round the replica's own weights.
     bypassed = [(n, p.requires_grad_()) for n, p in one.template.named_parameters() if n in weights]
     bypassed += [(n, p) for n, p in network.named_parameters() if n in weights]
-    with trial.running(), torch.autograd.graph.saved_tensors_hooks(count, lambda t: t):
-        outputs = one(weights, one.statistics, inputs, True, "loop")[0]
-    leaves = _leaves(outputs)
+    with trial.running(), saved_tensors_hooks(count, lambda t: t), Watch(note_size):
+        outputs = one(weights, one.statistics, inputs, True, "loop", trial.call)
+    leaves = _leaves(outputs.trained)
     for name in (name for name, parameter in bypassed if id(parameter) in leaves):
         raise InputError(
             f"`network` reaches {name} through a closure or a plain list, so replicas could not "
             "each have their own. Reach it through self, in a method."
         )
     # The backward pass and the loss need about as much again.
-    return (2 * sum(saved.values()) + 4 * outputs.nbytes) // trial.count
+    trained = 2 * sum(saved.values()) + 4 * outputs.predictions.nbytes
+    # A frozen body saves nothing, but a layer's input and output must still fit.
+    return max(trained, 2 * max(made)) // trial.count
 
 
 def _leaves(outputs: Tensor) -> set[int]:
@@ -178,10 +211,10 @@ def _leaves(outputs: Tensor) -> set[int]:
     return {id(step.variable) for step in seen if hasattr(step, "variable")}
 
 
-def _try_path(trial: Trial, execution: Execution) -> None:
+def _try_path(trial: Trial, execution: Execution, constant: frozenset[str]) -> None:
     """Do all that a run will: train and test, twice, in a group and alone, and copy a replica."""
     counts = (1,) if execution == "loop" else (2, 1)
-    replicas = Replicas(trial.network, counts[0])
+    replicas = Replicas(trial.network, counts[0], constant)
     versions = [weight._version for weight in replicas.stacked]
     # Also when alone: some networks checkpoint only outside vmap, and would differ by group.
     unhooked = nullcontext() if execution == "loop" else disable_saved_tensors_hooks(NO_CHECKPOINTS)
@@ -193,13 +226,12 @@ def _try_path(trial: Trial, execution: Execution) -> None:
             )
             leaves = {name: weight.requires_grad_() for name, weight in weights.items()}
             inputs = each(lambda t, count=count: torch.stack([t] * count), trial.arguments())  # type: ignore[misc]
-            with (
-                torch.enable_grad(),
-                replicas.train().running(leaves, statistics, inputs, False, execution) as outputs,
-            ):
-                outputs.sum().backward()
+            running = replicas.running(leaves, statistics, inputs, False, execution, trial.call)
+            replicas.train()
+            with torch.enable_grad(), running as outputs:
+                outputs.trained.sum().backward()
             with torch.no_grad():
-                replicas.eval()(weights, statistics, trial.arguments(), True, execution)
+                replicas.eval()(weights, statistics, trial.arguments(), True, execution, trial.call)
     if execution != "loop" and versions != [weight._version for weight in replicas.stacked]:
         raise ValueError("it writes to its own parameters.")
-    replicas.extract(0)
+    copy_module(replicas.template)

@@ -9,6 +9,7 @@ from airfl_lightning.core.randomness import Stream, integer_seed
 from airfl_lightning.core.seeding import seeded_torch
 from airfl_lightning.data import FederatedData
 from airfl_lightning.data.shards import batches_a_pass
+from airfl_lightning.learning.frozen import layers_at_rest, set_mode
 from airfl_lightning.learning.gradients import add_penalty_gradients
 from airfl_lightning.learning.inputs import match_inputs
 from airfl_lightning.learning.modules import device_of
@@ -26,16 +27,19 @@ def prepare(
     if recipe.local_epochs:
         batches = batches_a_pass(data.describe().shard_sizes, data.batch_size)
         recipe.check_steps(recipe.local_epochs * int(batches.max()))
-    call = match_inputs(network, data)
-    trial = Trial(network, data.examples(2), call)
+    loss = recipe.make_loss()
+    call = match_inputs(network, data, may_give_loss=loss is None)
+    trial = Trial(network, data.examples(2), data.example_targets(3), call)
     if any(isinstance(p, nn.UninitializedParameter) for p in network.parameters()):
+        at_rest = layers_at_rest(network)
         with (
             blaming(trial.failure),
             torch.no_grad(),
             seeded_torch(integer_seed(seed, Stream.INITIAL_WEIGHTS, 1), device_of(network)),
         ):
-            trial.arguments().given_to(network.eval())
-    task = find_task(trial, data, recipe.make_loss())
+            trial.result(network.eval())
+        set_mode(network, True, at_rest)
+    task = find_task(trial, data, loss)
     check_repeats(trial)
     check_gradient_hooks(network)
     for ids in data.extreme_ids():

@@ -1,8 +1,9 @@
 """Copies of one network, held as tensors with a leading node axis."""
 
-from collections.abc import Iterator
+import copy
+from collections.abc import Collection, Iterator
 from contextlib import contextmanager, nullcontext
-from typing import Literal
+from typing import Literal, Self
 
 import torch
 from torch import Tensor, nn
@@ -11,19 +12,23 @@ from torch.func import vmap
 
 from airfl_lightning.core.errors import InputError
 from airfl_lightning.data.parts import each
-from airfl_lightning.learning.calls import Arguments
+from airfl_lightning.learning.calls import Arguments, Call, Outputs
 from airfl_lightning.learning.conv_path import fast_convolutions
+from airfl_lightning.learning.frozen import layers_at_rest, set_mode
 from airfl_lightning.learning.linear_path import fast_linear_layers
-from airfl_lightning.learning.modules import State, copy_module, holding, predictions_in
+from airfl_lightning.learning.modules import State, copy_module, holding
 
 Execution = Literal["grouped", "batched", "vmap", "loop"]
 NO_CHECKPOINTS = "Checkpointed layers cannot run under vmap."
 
 
 class Replicas(nn.Module):
-    """Each node has its own trainable parameters and buffers; frozen parameters are held once."""
+    """Each node has its own trainable parameters and buffers.
 
-    def __init__(self, network: nn.Module, count: int) -> None:
+    Frozen parameters, and the buffers named as `constant`, are held once, in `template`.
+    """
+
+    def __init__(self, network: nn.Module, count: int, constant: Collection[str] = ()) -> None:
         super().__init__()
         trainable = {name: p for name, p in network.named_parameters() if p.requires_grad}
         if not trainable:
@@ -44,10 +49,13 @@ class Replicas(nn.Module):
         }
         self.count = count
         self._parameter_names = list(trainable)
-        self._buffer_names = [name for name, _ in network.named_buffers()]
+        self._buffer_names = [name for name, _ in network.named_buffers() if name not in constant]
+        #: The layers that stay in evaluation mode.
+        self.at_rest = layers_at_rest(network)
         self.stacked = nn.ParameterList(_repeat(p, count) for p in trainable.values())
-        for index, buffer in enumerate(network.buffers()):
-            self.register_buffer(f"buffer{index}", _repeat(buffer, count))
+        for index, (name, buffer) in enumerate(network.named_buffers()):
+            if name not in constant:
+                self.register_buffer(f"buffer{index}", _repeat(buffer, count))
         self.template = copy_module(network)
         for parameter in self.template.parameters():  # A scripted module has no requires_grad_.
             parameter.detach_()
@@ -66,10 +74,17 @@ class Replicas(nn.Module):
         return dict(zip(self._buffer_names, self.buffers(recurse=False), strict=True))
 
     @property
+    def constants(self) -> State:
+        """The buffers that all nodes share."""
+        own = set(self._buffer_names)
+        return {name: b for name, b in self.template.named_buffers() if name not in own}
+
+    @property
     def frozen(self) -> State:
-        """The parameters that all nodes share and none trains."""
+        """The parameters that all nodes share and none trains, and the constant buffers."""
         trainable = set(self._parameter_names)
-        return {name: p for name, p in self.template.named_parameters() if name not in trainable}
+        shared = {name: p for name, p in self.template.named_parameters() if name not in trainable}
+        return shared | self.constants
 
     @property
     def bytes_per_node(self) -> int:
@@ -77,10 +92,17 @@ class Replicas(nn.Module):
         return sum(weight[0].nbytes for weight in self.stacked)
 
     def single(self) -> "Replicas":
-        """One more replica, which shares the frozen parameters."""
-        single = Replicas(self.extract(0), 1)
-        single.template = self.template
+        """One more replica, which shares all that is frozen. Its own tensors are yet to be set."""
+        own = {id(b): b.new_empty(1, *b.shape[1:]) for b in self.statistics.values()}
+        own |= {id(w): nn.Parameter(w.new_empty(1, *w.shape[1:])) for w in self.stacked}
+        single = copy.deepcopy(self, own | {id(s): s for s in (self.template, self.gradient_hooks)})
+        single.count = 1
         return single
+
+    def train(self, mode: bool = True) -> Self:
+        self.training = mode
+        set_mode(self.template, mode, self.at_rest)
+        return self
 
     def resize(self, count: int) -> None:
         """Make room for another number of nodes, whose weights and buffers are yet to be set."""
@@ -98,7 +120,7 @@ class Replicas(nn.Module):
 
     def extract(self, row: int) -> nn.Module:
         """An independent copy of one replica, as a plain module in evaluation mode."""
-        network = copy_module(self.template)
+        network = copy_module(self.template, share_frozen=False)
         own = dict(network.named_parameters()) | dict(network.named_buffers())
         with torch.no_grad():
             for name, weight in self.weights.items():
@@ -114,12 +136,13 @@ class Replicas(nn.Module):
         inputs: Arguments,
         shared: bool,
         execution: Execution,
-    ) -> Tensor:
-        """Outputs `[g, n, ...]` of g replicas, whose `statistics` are updated in place.
+        call: Call = Call(),  # noqa: B008 (it is frozen)
+    ) -> Outputs:
+        """Predictions `[g, n, ...]` of g replicas, whose `statistics` are updated in place.
 
         `inputs` are `[g, n, ...]`, or `[n, ...]` if `shared`. The loop takes one replica at a time.
         """
-        with self.running(weights, statistics, inputs, shared, execution) as outputs:
+        with self.running(weights, statistics, inputs, shared, execution, call) as outputs:
             return outputs
 
     @contextmanager
@@ -130,8 +153,14 @@ class Replicas(nn.Module):
         inputs: Arguments,
         shared: bool,
         execution: Execution,
-    ) -> Iterator[Tensor]:
+        call: Call,
+    ) -> Iterator[Outputs]:
         """As `forward`. A backward pass belongs inside, since it may run layers again."""
+
+        def run(state: State, inputs: Arguments) -> tuple[Tensor, ...]:
+            with holding(self.template, state):
+                return call.outputs(self.template, inputs)
+
         state = weights | statistics
         is_fast = execution in ("grouped", "batched")
         with fast_linear_layers(self.template) if is_fast else nullcontext():
@@ -140,20 +169,16 @@ class Replicas(nn.Module):
                     disable_saved_tensors_hooks(NO_CHECKPOINTS),
                     fast_convolutions(self.template) if execution == "grouped" else nullcontext(),
                 ):
-                    outputs = vmap(self._call, in_dims=(0, None if shared else 0))(state, inputs)
-                yield outputs
+                    outputs = vmap(run, in_dims=(0, None if shared else 0))(state, inputs)
+                yield Outputs(*outputs)
             else:
                 batch = inputs if shared else each(lambda tensor: tensor[0], inputs)
                 own = {name: tensor[0] for name, tensor in state.items()}
                 with holding(self.template, own):
-                    yield predictions_in(batch.given_to(self.template))[None]
+                    yield Outputs(*(part[None] for part in call.outputs(self.template, batch)))
                 for name, tensor in state.items():
                     if own[name].data_ptr() != tensor.data_ptr():  # Its `.data` was replaced.
                         tensor.data.copy_(own[name].detach())
-
-    def _call(self, state: State, inputs: Arguments) -> Tensor:
-        with holding(self.template, state):
-            return predictions_in(inputs.given_to(self.template))
 
 
 def select(state: dict[str, nn.Parameter] | State, rows: slice) -> State:

@@ -14,7 +14,6 @@ from airfl_lightning.data.parts import Inputs
 from airfl_lightning.learning.gradients import clip_per_node_, take_local_steps
 from airfl_lightning.learning.model import FederatedModel
 from airfl_lightning.learning.modules import State
-from airfl_lightning.learning.replicas import Replicas
 
 
 def check_labels(attack: Attack, data: DataSummary) -> None:
@@ -66,8 +65,7 @@ def trusted_gradient(
     """What a node would send that had the server's model and these samples."""
     if server is None:
         raise InputError("`data.trusted` needs a scheme whose server keeps a model.")
-    replica = Replicas(model.replicas.extract(0), 1)
-    replica.gradient_hooks = model.replicas.gradient_hooks
+    replica = model.replicas.single()
     for name, tensor in (replica.weights | replica.statistics).items():
         tensor.data[0] = server[name]
     round, recipe = model.global_step + 1, model.recipe

@@ -13,6 +13,7 @@ from torchmetrics.functional import classification, regression
 from airfl_lightning.core.errors import InputError
 from airfl_lightning.core.memory import ran_out_of_memory
 from airfl_lightning.data.targets import IGNORED
+from airfl_lightning.learning.calls import Outputs
 
 Kind = Literal["multiclass", "binary", "multilabel", "regression", "own"]
 
@@ -23,7 +24,7 @@ class Task:
 
     Attributes:
         kind: Binary is two classes told apart by one output. Own is for outputs that only
-            `own_loss` can read, which have no metrics.
+            `own_loss` or the network's own loss can read, which have no metrics.
         own_loss: The user's `loss(outputs, targets)` of one node's batch.
         output_shape: One sample's outputs, or None if they have no leading axis of samples.
         target_shape: One sample's targets as `own_loss` gets them, or None for a flat row.
@@ -32,6 +33,8 @@ class Task:
         gives_probabilities_in_testing: The same in evaluation mode.
         is_cast: Whether they come in half precision, or are a sigmoid's in another dtype.
         has_own_sigmoid: Whether only their range shows that they are probabilities.
+        predicts_next: Whether the network's own loss scores each position by the next one's label.
+        is_language: Whether the class at every position is a token.
     """
 
     kind: Kind
@@ -43,6 +46,8 @@ class Task:
     gives_probabilities_in_testing: bool = False
     is_cast: bool = False
     has_own_sigmoid: bool = False
+    predicts_next: bool = False
+    is_language: bool = False
 
     def in_testing(self) -> "Task":
         """The task of the network in evaluation mode."""
@@ -63,8 +68,22 @@ class Task:
         outputs = outputs.squeeze(tuple(range(2, outputs.ndim)))
         return outputs.movedim(2 if self.class_axis == 0 else -1, -1).flatten(1, -2)
 
+    def aligned(self, targets: Tensor) -> Tensor:
+        """The targets that belong to the rows of `scores`."""
+        if not self.predicts_next:
+            return targets
+        return functional.pad(targets[..., 1:], (0, 1), value=IGNORED)
+
+    def losses(self, outputs: Outputs, targets: Tensor) -> Tensor:
+        """Each replica's loss on its own batch: the network's own, if it gives one."""
+        if outputs.loss is None:
+            return self.node_losses(outputs.predictions, targets)
+        losses = outputs.loss.to(torch.promote_types(outputs.loss.dtype, torch.float32))
+        # A mean over no position is NaN.
+        return losses.where((self.aligned(targets) != IGNORED).flatten(1).any(dim=1), 0)
+
     def node_losses(self, outputs: Tensor, targets: Tensor) -> Tensor:
-        """Each replica's loss on its own batch."""
+        """Each replica's loss of these predictions."""
         if self.own_loss is None:
             losses = self.row_losses(self.scores(outputs, targets.shape[1]), targets)
             return losses.sum(dim=1) / self.rows_counted(targets)
@@ -105,7 +124,7 @@ class Task:
 
     def rows_counted(self, targets: Tensor) -> Tensor | int:
         """What each replica's sum over rows is divided by: ignored positions do not count."""
-        if self.kind != "multiclass" or targets.ndim == 2:
+        if targets.is_floating_point() or targets.ndim == 2:
             return targets.shape[1]
         return (targets != IGNORED).sum(dim=(1, 2)).clamp(min=1)
 

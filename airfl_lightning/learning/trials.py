@@ -15,17 +15,22 @@ from airfl_lightning.core.errors import InputError
 from airfl_lightning.core.memory import ran_out_of_memory
 from airfl_lightning.core.seeding import seeded_globals
 from airfl_lightning.data.parts import Inputs, each, tensors_of
-from airfl_lightning.learning.calls import Arguments, Call
+from airfl_lightning.learning.calls import Arguments, Call, Outputs
+from airfl_lightning.learning.frozen import layers_at_rest, may_be_constant, set_mode
 from airfl_lightning.learning.modules import copy_module, device_of
 from airfl_lightning.learning.replicas import Replicas, select
 
 
 @dataclass(frozen=True)
 class Trial:
-    """A network, some samples, and how it takes them. Only copies of the network are run."""
+    """A network, some samples, and how it takes them. Only copies of the network are run.
+
+    There may be more `targets` than samples.
+    """
 
     network: nn.Module
     samples: Inputs
+    targets: Tensor
     call: Call
 
     @property
@@ -38,12 +43,31 @@ class Trial:
         """The sentence that opens a message about the network's own error."""
         shapes = each(lambda tensor: list(tensor.shape), self.samples)  # type: ignore[arg-type, return-value]
         advice = " `features` chooses among the items' keys." if isinstance(shapes, dict) else ""
+        if self.call.label_shape is not None:
+            advice += " It gets the labels too, unless you name a `loss`."
         return f"`network` fails on a batch of shape {shapes}.{advice}"
 
     def arguments(self) -> Arguments:
         """A copy of the samples, on the network's device."""
         device = device_of(self.network)
-        return self.call.arguments(each(lambda t: t.to(device), self.samples), copy=True)
+        samples, targets = each(lambda t: t.to(device), (self.samples, self.targets[: self.count]))
+        targets = targets.float() if targets.is_floating_point() else targets
+        return self.call.arguments(samples, targets, copy=True)
+
+    def copy(self, training: bool) -> nn.Module:
+        """A copy of the network, in the mode that a replica would have."""
+        return set_mode(copy_module(self.network), training, layers_at_rest(self.network))
+
+    def result(self, network: nn.Module) -> Any:
+        """What the network, or a copy, returns for the samples."""
+        return self.call.result(network, self.arguments())
+
+    def run(self, one: Replicas) -> Outputs:
+        """What a single replica gives."""
+        outputs: Outputs = one(
+            one.weights, one.statistics, self.arguments(), True, "loop", self.call
+        )
+        return outputs
 
     @contextmanager
     def running(self, failure: str = "") -> Iterator[None]:
@@ -63,7 +87,7 @@ class Trial:
             for weight in one.stacked:
                 weight.data.copy_(3 * torch.randn(weight.shape, generator=draws))
             with self.running():
-                outputs = one(one.weights, one.statistics, self.arguments(), True, "loop")[0]
+                outputs = self.run(one).predictions[0]
             yield outputs.detach()
 
     def outputs(self, training: bool = True, failure: str = "", shaken: bool = False) -> Tensor:
@@ -72,8 +96,7 @@ class Trial:
         with self.running(failure):
             for weight in one.stacked if shaken else ():
                 weight.data += torch.rand_like(weight).copysign(weight.data) / 2
-            outputs: Tensor = one(one.weights, one.statistics, self.arguments(), True, "loop")[0]
-        return outputs
+            return self.run(one).predictions[0]
 
 
 @contextmanager
@@ -100,21 +123,38 @@ def looks_at_autograd(trial: Trial) -> bool:
     Under `vmap` no tensor admits to one, so such hooks and branches would be skipped in silence.
     """
     asked = {"requires_grad", "grad_fn", "register_hook", "retain_grad"}
-    network, arguments = copy_module(trial.network).train(), trial.arguments()
+    network, arguments = trial.copy(training=True), trial.arguments()
     with trial.running(), Watch(lambda name, *_: name in asked) as watch:
-        arguments.given_to(network)
+        trial.call.result(network, arguments)
     return watch.has_seen
 
 
 def draws_outside_torch(trial: Trial) -> bool:
     """Whether the network draws from NumPy's or Python's global generator."""
-    network = copy_module(trial.network)
+    networks = [trial.copy(training) for training in (True, False)]
     with trial.running():
         untouched = np.random.random(), random.random()
     with trial.running():
-        for training in (True, False):
-            trial.arguments().given_to(network.train(training))
+        for network in networks:
+            trial.result(network)
         return (np.random.random(), random.random()) != untouched
+
+
+def constant_buffers(trial: Trial) -> frozenset[str]:
+    """The names of the buffers that all nodes can share, since no call writes to them."""
+    if not (first := may_be_constant(trial.network)):
+        return frozenset()
+    one = Replicas(trial.network, 1)
+    versions = {name: rows._version for name, rows in one.statistics.items()}
+    for training in (True, False):
+        with trial.running():
+            trial.run(one.train(training))
+    # BatchNorm's kernel and `.data` write without changing the version.
+    return frozenset(
+        name
+        for name, rows in one.statistics.items()
+        if name in first and rows._version == versions[name] and torch.equal(rows[0], first[name])
+    )
 
 
 def check_repeats(trial: Trial) -> None:
@@ -129,8 +169,9 @@ def check_repeats(trial: Trial) -> None:
             weight.requires_grad_()
         with (
             trial.running(),
-            one.running(weights, statistics, trial.arguments(), True, "loop") as outputs,
+            one.running(weights, statistics, trial.arguments(), True, "loop", trial.call) as given,
         ):
+            outputs = given.trained
             outputs.backward(torch.rand_like(outputs))
         gradients = [weight.grad for weight in weights.values() if weight.grad is not None]
         results.append(torch.cat([t.detach().flatten().float() for t in (outputs, *gradients)]))

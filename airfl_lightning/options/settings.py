@@ -101,7 +101,7 @@ class TrainerSettings:
         devices: Ranks on each machine that share out the edge nodes: a count, a list of GPU
             indices, or auto for all GPUs.
         num_nodes: Machines, not edge nodes. Each needs MASTER_ADDR, MASTER_PORT and NODE_RANK.
-        precision: 32-true or 64-true.
+        precision: 32-true, 64-true, or bf16-mixed for the network alone.
         deterministic: Use kernels that repeat bit for bit. Where an operation has none, true fails
             and warn goes on. By default warn on a GPU.
         benchmark: Let cuDNN choose kernels by timing them, so that runs repeat only to rounding.
@@ -137,7 +137,7 @@ class TrainerSettings:
         limits.RANKS.check("--trainer.devices", self.devices)
         if self.max_time is not None and not re.fullmatch(r"\d{1,6}(:\d\d){3}", self.max_time):
             raise InputError(f"--trainer.max_time must be DD:HH:MM:SS, not {self.max_time!r}.")
-        if str(self.precision) not in ("32", "32-true", "64", "64-true"):
+        if str(self.precision) not in ("32", "32-true", "64", "64-true", "bf16-mixed"):
             reason = CORRUPTING["precision"]
             raise InputError(f"--trainer.precision {self.precision} is refused: {reason}.")
         if self.accelerator not in ("cpu", "gpu", "cuda", "auto"):

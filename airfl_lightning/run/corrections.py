@@ -122,6 +122,16 @@ CORRECTIONS: list[Correction] = [
         "its probabilities were taken for logits",
         lambda run: run.model.task.has_own_sigmoid,
     ),
+    Correction(
+        "frozen parts in evaluation mode",
+        "their dropout and BatchNorm were switched to training",
+        lambda run: run.model.has_modes_at_rest,
+    ),
+    Correction(
+        "a network's own loss",
+        "it was not given the items' labels, and a built-in loss was used",
+        lambda run: run.model.plan.call.label_shape is not None,
+    ),
 ]
 REVISION = len(CORRECTIONS)
 

@@ -124,7 +124,8 @@ class Restore(Callback):
             else:
                 model.node_state[key.removeprefix("kept:")] = rows
         for name, frozen in model.replicas.frozen.items():
-            frozen.copy_(common["frozen"][name])
+            if name in common["frozen"]:
+                frozen.copy_(common["frozen"][name])
         for callback in _callbacks(trainer):
             if callback.state_key in common["callbacks"]:
                 state = _round_trip(common["callbacks"][callback.state_key])

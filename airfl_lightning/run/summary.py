@@ -48,6 +48,7 @@ def summarise(
         "ended_by": [] if error else list(ended_by),
         "accuracy": last.get("accuracy"),
         "loss": last.get("loss"),
+        **{key: last[key] for key in last.keys() & {"perplexity"}},
         "median_mse": statistics.median(errors) if errors else None,
         "silent_rounds": sum(row.get("senders") == 0 for row in rows),
         "last_round": last,
@@ -86,9 +87,16 @@ def notices(experiment: Experiment) -> list[str]:
 def closing_words(folder: RunFolder, summary: dict[str, Any], devices: int) -> str:
     """The result, where it is, and what to run next."""
     path = shlex.quote(str(folder.path))
-    figures = {"accuracy": "accuracy", "loss": "test loss", "median_mse": "median MSE"}
+    figures = {
+        "accuracy": "accuracy",
+        "loss": "test loss",
+        "perplexity": "perplexity",
+        "median_mse": "median MSE",
+    }
     result = ", ".join(
-        f"{label} {summary[key]:.4g}" for key, label in figures.items() if summary[key] is not None
+        f"{label} {summary[key]:.4g}"
+        for key, label in figures.items()
+        if summary.get(key) is not None
     )
     lines = [
         f"{summary['status'].capitalize()} at round {summary['round']} of {summary['rounds']}"

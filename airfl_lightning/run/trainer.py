@@ -7,7 +7,7 @@ import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 from lightning_fabric.utilities.exceptions import MisconfigurationException
 from pytorch_lightning import Callback, Trainer
@@ -75,7 +75,7 @@ def make_trainer(
             num_nodes=layout.machines,
             strategy=NodeShardingStrategy() if layout.world_size > 1 else "auto",
             plugins=[_StartedRanks(layout)],
-            precision="64-true" if settings.double_precision else "32-true",
+            precision=cast(Any, settings.precision),
             max_epochs=rounds,
             max_time=settings.max_time,
             callbacks=callbacks,

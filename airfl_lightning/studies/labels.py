@@ -30,6 +30,7 @@ _COLUMNS = {
     "mse": "MSE per gradient entry",
     "accuracy": "Test accuracy (fraction)",
     "loss": "Test loss",
+    "perplexity": "Test perplexity",
     AIRTIME: "Airtime (channel uses)",
     ENERGY: f"Energy ({_ENERGY_UNIT})",
     "data.num_nodes": "Edge nodes K",

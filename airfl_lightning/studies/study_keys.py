@@ -51,7 +51,7 @@ def natural_goal(metric: str) -> str | None:
     if metric in ("accuracy", "accuracy_worst", "accuracy_best"):
         return "max"
     errors = ("mse", "mse_max", "mse_measured", "gradient_mse")
-    return "min" if metric in ("loss", "local_loss", *errors) else None
+    return "min" if metric in ("loss", "local_loss", "perplexity", *errors) else None
 
 
 def value_text(value: Any) -> str:

@@ -198,7 +198,7 @@ def test_non_finite_gradients_name_round_and_node():
         ({"gradient_clip_val": 1.0}, "gradient_clip_val"),
         ({"accumulate_grad_batches": 4}, "accumulate"),
         ({"callbacks": [GradientAccumulationScheduler({1: 2})]}, "accumulate"),
-        ({"precision": "bf16-mixed"}, "precision"),
+        ({"precision": "bf16-true"}, "precision"),
     ],
 )
 def test_corrupting_trainers_are_refused(options, named):

@@ -44,7 +44,9 @@ def test_any_geometry_gives_the_plain_outputs_and_gradients(shared):
                 weight.data.normal_()
             images = torch.randn(3, 2, 2, 19 + seed % 3, 24 + seed % 4, dtype=torch.float64)
         given = images[1] if shared else images
-        outputs = replicas(dict(replicas.weights), {}, Arguments((given,), {}), shared, "grouped")
+        outputs = replicas(dict(replicas.weights), {}, Arguments((given,), {}), shared, "grouped")[
+            0
+        ]
         outputs.square().sum().backward()
         plain = replicas.extract(1)
         (wanted := plain(images[1])).square().sum().backward()
