@@ -45,7 +45,7 @@ class ItemReader:
         """A Dataset, a list or dict of one for each user, or an (inputs, targets) of arrays."""
         if is_array_pair(split):
             self._reading.allow("arrays", *GENERAL)
-            return Samples(*map(to_array, split))
+            return Samples(to_array(split[0]), to_array(split[1]))
         members = list(split.values()) if isinstance(split, Mapping) else split
         are_arrays = isinstance(split, Mapping) and split and all(map(is_array_pair, members))
         if _could_be_users_arrays(split):

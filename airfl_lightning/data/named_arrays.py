@@ -69,7 +69,8 @@ def split_arrays(origin: str, arrays: Mapping[str, NDArray], reading: Reading) -
 
     train = pair("train", TRAIN)
     train += [pick(str(key), [str(key)] * (str(key) in arrays)) for key in listed(reading.user)]
-    samples = Samples(*(arrays[name] for name in train))
+    users = arrays[train[2]] if train[2:] else None
+    samples = Samples(arrays[train[0]], arrays[train[1]], users)
     if tested := named(arrays, TEST, INPUTS + TARGETS):
         word = next(word for word in TEST if word in words(tested[0]))
         x, y = pair(word, (word,))

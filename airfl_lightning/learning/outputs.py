@@ -49,6 +49,8 @@ def find_task(trial: Trial, data: FederatedData, loss: Callable[..., Tensor] | N
         is_wider = kind == "multiclass" and len(sizes) == 1 and sizes[0] != summary.num_classes
         if is_wider and not _rewards_the_right_class(task, more):
             return own
+    if trial.call.label_shape is not None:
+        task = replace(task, has_other_loss=kind == "own" or _gives_other_loss(trial, task))
     if kind in ("own", "regression"):
         return task
     if kind == "multiclass":
@@ -57,7 +59,7 @@ def find_task(trial: Trial, data: FederatedData, loss: Callable[..., Tensor] | N
         task = replace(task, is_language=_scores_its_own_ids(data, sizes[class_axis]))
         if trial.call.label_shape is not None:
             if (shift := _shift_of_labels(trial, task, data)) is None:
-                return own
+                return replace(own, has_other_loss=True)
             task = replace(task, predicts_next=shift == 1)
     plainly = [_gives_probabilities(trial, task, mode) for mode in (True, False)]
     in_training, in_testing = (
@@ -135,6 +137,13 @@ def _refuse_embedding(trial: Trial, sizes: list[int], axis: int, data: DataSumma
                     f"it is member {place} that fits the {data.num_classes} classes. Return the "
                     "predictions alone, or in a dict as logits."
                 )
+
+
+def _gives_other_loss(trial: Trial, task: Task) -> bool:
+    with trial.running(), torch.no_grad():
+        scores, loss = trial.call.outputs(trial.copy(training=False), trial.arguments())
+        built_in = task.node_losses(scores.cpu()[None], trial.targets[None, : trial.count])
+    return not math.isclose(loss.item(), built_in.item(), rel_tol=1e-5)
 
 
 def _scores_its_own_ids(data: FederatedData, width: int) -> bool:

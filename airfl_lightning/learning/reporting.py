@@ -11,7 +11,19 @@ from pytorch_lightning import Trainer
 from airfl_lightning.core.arrays import Real
 from airfl_lightning.learning.packages import is_lightning
 
-_TRAINING = ("loss", "perplexity", "local_loss", "lr", "drift", "f1", "mae", "r2", "test_samples")
+_TRAINING = (
+    "loss",
+    "perplexity",
+    "local_loss",
+    "lr",
+    "drift",
+    "f1",
+    "mae",
+    "r2",
+    "test_samples",
+    "lora_error",
+    "lora_relative_error",
+)
 
 
 def publish(

@@ -34,6 +34,7 @@ class Task:
         is_cast: Whether they come in half precision, or are a sigmoid's in another dtype.
         has_own_sigmoid: Whether only their range shows that they are probabilities.
         predicts_next: Whether the network's own loss scores each position by the next one's label.
+        has_other_loss: Whether the network's own loss differs from the built-in one.
         is_language: Whether the class at every position is a token.
     """
 
@@ -47,6 +48,7 @@ class Task:
     is_cast: bool = False
     has_own_sigmoid: bool = False
     predicts_next: bool = False
+    has_other_loss: bool = False
     is_language: bool = False
 
     def in_testing(self) -> "Task":

@@ -165,6 +165,7 @@ def test_a_model_trains_by_its_own_loss(case, monkeypatch):
     )
     result, labels = plain.eval()(**columns), columns["labels"]
     assert figures["loss"] == pytest.approx(result.loss.item(), rel=1e-4)
+    assert model.task.has_other_loss == (shift == 1 or labels.is_floating_point())
     if shift is None:
         assert "perplexity" not in figures
     else:

@@ -39,11 +39,11 @@ def check(replicas, execution, chosen=None):
 @pytest.mark.parametrize("differing", [None, "1.bias", "0.running_mean"])
 def test_equal_replicas_are_tested_once(differing):
     replicas, calls = replicas_of(4), []
-    replicas.register_forward_hook(lambda *_: calls.append(1))
+    replicas.template.register_forward_hook(lambda *_: calls.append(1))
     if differing:
         (replicas.weights | replicas.statistics)[differing].data[3, -1] += 1
     check(replicas, "loop")
-    assert len(calls) == (4 if differing else 1)
+    assert len(calls) == (4 if differing else 1) + 4  # The check itself runs each replica.
 
 
 def test_a_tie_goes_to_the_first_class():
