@@ -135,7 +135,8 @@ class ItemReader:
             return found if len(found) == 1 else []
 
         features = features or usual("features")
-        label = label or usual("label") or (free() if features and len(free()) == 1 else [])
+        others = [key for key in free() if key != "attention_mask"]
+        label = label or usual("label") or (others if features and len(others) == 1 else [])
         if not label or not (features or free()):
             role = "label" if features else "features` and one with `label"
             raise InputError(f"{name} has the keys {some(present)}. Name one with `{role}`.")

@@ -12,8 +12,7 @@ from torch.nn import functional
 from airfl_lightning.core.errors import InputError
 from airfl_lightning.core.seeding import seeded_torch
 from airfl_lightning.data import DataSummary, FederatedData
-from airfl_lightning.data.parts import tensors_of
-from airfl_lightning.data.targets import IGNORED
+from airfl_lightning.learning.labelled import check_shift, scores_its_own_ids, with_networks_loss
 from airfl_lightning.learning.tasks import Kind, Task
 from airfl_lightning.learning.trials import Trial
 
@@ -50,17 +49,15 @@ def find_task(trial: Trial, data: FederatedData, loss: Callable[..., Tensor] | N
         if is_wider and not _rewards_the_right_class(task, more):
             return own
     if trial.call.label_shape is not None:
-        task = replace(task, has_other_loss=kind == "own" or _gives_other_loss(trial, task))
+        task = with_networks_loss(trial, task, data)
+        kind = task.kind
     if kind in ("own", "regression"):
         return task
     if kind == "multiclass":
         _refuse_embedding(replace(trial, samples=data.examples(3)), sizes, class_axis, summary)
     if kind == "multiclass" and len(sizes) > 1:
-        task = replace(task, is_language=_scores_its_own_ids(data, sizes[class_axis]))
-        if trial.call.label_shape is not None:
-            if (shift := _shift_of_labels(trial, task, data)) is None:
-                return replace(own, has_other_loss=True)
-            task = replace(task, predicts_next=shift == 1)
+        task = replace(task, is_language=scores_its_own_ids(data, sizes[class_axis]))
+        check_shift(trial, task, data)
     plainly = [_gives_probabilities(trial, task, mode) for mode in (True, False)]
     in_training, in_testing = (
         known or (kind != "multiclass" and _stays_in_unit_range(trial, mode))
@@ -137,42 +134,6 @@ def _refuse_embedding(trial: Trial, sizes: list[int], axis: int, data: DataSumma
                     f"it is member {place} that fits the {data.num_classes} classes. Return the "
                     "predictions alone, or in a dict as logits."
                 )
-
-
-def _gives_other_loss(trial: Trial, task: Task) -> bool:
-    with trial.running(), torch.no_grad():
-        scores, loss = trial.call.outputs(trial.copy(training=False), trial.arguments())
-        built_in = task.node_losses(scores.cpu()[None], trial.targets[None, : trial.count])
-    return not math.isclose(loss.item(), built_in.item(), rel_tol=1e-5)
-
-
-def _scores_its_own_ids(data: FederatedData, width: int) -> bool:
-    """Whether there is an output for every id of the inputs, as in a language model."""
-    ids = [t for t in tensors_of(data.extreme_ids()) if not t.is_floating_point()]
-    return bool(ids) and 1 < max(int(t.max()) for t in ids) < width
-
-
-def _shift_of_labels(trial: Trial, task: Task, data: FederatedData) -> int | None:
-    """Whether the network's loss rewards a position for its own label (0) or the next one's (1).
-
-    None if it plainly does neither, and an accuracy would mean nothing.
-    """
-    draws = torch.Generator().manual_seed(0)
-    labels = torch.randint(data.describe().num_outputs, trial.targets.shape, generator=draws)
-    trial = replace(trial, targets=labels)
-    with trial.running():
-        scores, loss = trial.call.outputs(trial.copy(training=False), trial.arguments())
-        if not scores.requires_grad:
-            return None
-        (slopes,) = torch.autograd.grad(loss, scores, materialize_grads=True)
-    slopes = task.scores(slopes.cpu()[None], trial.count)[0]
-    rewarded, is_scored = slopes.argmin(dim=1), slopes.any(dim=1)
-    for shift in (0, 1):
-        wanted = replace(task, predicts_next=shift == 1).aligned(labels[: trial.count]).flatten()
-        counts = is_scored & (wanted != IGNORED)
-        if (rewarded == wanted)[counts].float().mean() > 0.9:
-            return shift
-    return None
 
 
 def _check_loss(task: Task, outputs: Tensor, data: FederatedData) -> None:

@@ -44,7 +44,8 @@ class Trial:
         shapes = each(lambda tensor: list(tensor.shape), self.samples)  # type: ignore[arg-type, return-value]
         advice = " `features` chooses among the items' keys." if isinstance(shapes, dict) else ""
         if self.call.label_shape is not None:
-            advice += " It gets the labels too, unless you name a `loss`."
+            kind = "floats" if self.targets.is_floating_point() else "classes"
+            advice += f" It gets the labels too, as {kind} (`task`), unless you name a `loss`."
         return f"`network` fails on a batch of shape {shapes}.{advice}"
 
     def arguments(self) -> Arguments:

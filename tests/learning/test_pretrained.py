@@ -229,9 +229,25 @@ def test_a_named_loss_is_obeyed_in_place_of_the_models():
     assert figures["local_loss"] == pytest.approx(mean, rel=1e-4)
 
 
-def test_labels_that_the_model_cannot_take_are_not_dropped():
-    with pytest.raises(InputError, match="gets the labels too"):
-        fit(gpt2(), data_of(text(ON_THE_RIGHT, IDS[:, :4])))
+@pytest.mark.parametrize(
+    ("columns", "message"),
+    [
+        (text(ON_THE_RIGHT, IDS[:, :4]), "gets the labels too"),
+        ({"input_ids": IDS, "labels": IDS.roll(-1, 1)}, "shifts them itself"),
+        ({"input_ids": IDS, "label": IDS}, "learn to copy"),
+        ({"input_ids": IDS, "attention_mask": ON_THE_LEFT}, "Name one with `label`"),
+    ],
+)
+def test_labels_that_would_teach_something_else_are_refused(columns, message):
+    with pytest.raises(InputError, match=message):
+        fit(gpt2(), data_of(columns))
+
+
+def test_floating_labels_under_a_binary_loss_are_no_regression():
+    columns = text(ON_THE_RIGHT, (X[:, :3] > 0).float())
+    model, figures = fit(bert("SequenceClassification", num_labels=3), data_of(columns))
+    right = (model.replica(0)(**columns).logits > 0) == columns["labels"]
+    assert figures["accuracy"] == pytest.approx(right.double().mean().item())
 
 
 def resnet_with_a_new_head():
