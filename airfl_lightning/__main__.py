@@ -14,6 +14,7 @@ _COMMANDS = {
     "sweep": ("airfl_lightning.studies.sweep_command", "run a study: many options, many seeds"),
     "table": ("airfl_lightning.studies.table_command", "compare a study's schemes, also in LaTeX"),
     "plot": ("airfl_lightning.studies.plot_command", "draw a run or a study"),
+    "export": ("airfl_lightning.studies.export_command", "write a run's model for use elsewhere"),
     "reproduce": ("airfl_lightning.paper.reproduce_command", "test the paper's claims"),
 }
 

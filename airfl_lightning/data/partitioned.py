@@ -23,7 +23,7 @@ from airfl_lightning.data.partitions import (
     checked_split,
     split_by_user,
 )
-from airfl_lightning.data.parts import Inputs, arrays_of, to_tensors
+from airfl_lightning.data.parts import Inputs, are_images, arrays_of, to_tensors
 from airfl_lightning.data.reading import ChannelAxis, Column, Columns, InputKind, Reading, TaskName
 from airfl_lightning.data.shards import Shards
 from airfl_lightning.data.sources import SAMPLE, Loaded, Source
@@ -256,7 +256,9 @@ class PartitionedData:
         kind, inputs = arrays.input_kind, arrays.train_inputs
         found: dict[str, Any] = {"task": summary.task, "input_kind": kind}
         if kind == "several":
-            found["input_shapes"] = {name: a.shape[1:] for name, a in arrays_of(inputs).items()}
+            parts = arrays_of(inputs, "input")
+            found["input_shapes"] = {name: a.shape[1:] for name, a in parts.items()}
+            found["divide_by"] = {name: 255 if are_images(a) else 1 for name, a in parts.items()}
         else:
             found["input_shape"] = inputs.shape[1:]
         if kind in ("pixels", "features"):

@@ -49,11 +49,16 @@ def to_tensors(array: NDArray, device: torch.device | str, dtype: torch.dtype) -
     if (names := array.dtype.names) is not None:
         parts = {name: to_tensors(array[name], device, dtype) for name in names}
         return tuple(parts.values()) if is_tuple(names) else parts
-    if array.dtype == np.uint8 and array.ndim > 3:
+    if are_images(array):
         return torch.from_numpy(array / np.float32(255)).to(device, dtype)
     exact = {"f": np.float64, "b": np.bool_}.get(array.dtype.kind, np.int64)
     tensor = torch.from_numpy(array.astype(exact))
     return tensor.to(device, dtype if tensor.is_floating_point() else None)
+
+
+def are_images(array: NDArray) -> bool:
+    """Whether a part holds images of bytes."""
+    return array.dtype == np.uint8 and array.ndim > 3
 
 
 def is_tuple(names: tuple[str, ...]) -> bool:

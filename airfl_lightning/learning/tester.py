@@ -35,7 +35,8 @@ class ReplicaTester(Callback):
         if samples is not None:
             check_count("test_samples", samples, minimum=2)
         self.every, self.samples = every, samples
-        self._tested: list[str] = []
+        #: What `measure` gave at the latest test on the schedule.
+        self.last_test: tuple[dict[str, float], dict[str, Real]] = {}, {}
         self._server: Replicas | None = None
 
     def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
@@ -49,10 +50,9 @@ class ReplicaTester(Callback):
             drifts = to_numpy(model.shard.gather(drift(model.replicas, model.shard)))
             publish(trainer, round, {"drift": float(drifts.mean())}, {"drift": drifts})
         if is_due := round % self.every == 0:
-            metrics, per_node = self.measure(trainer, self.samples)
-            publish(trainer, round, metrics, per_node)
-            self._tested = list(metrics)
-        offer_test(trainer, self._tested, is_fresh=is_due)
+            self.last_test = self.measure(trainer, self.samples)
+            publish(trainer, round, *self.last_test)
+        offer_test(trainer, list(self.last_test[0]), is_fresh=is_due)
 
     def has_tested_in_full(self, trainer: Trainer) -> bool:
         """Whether the present round's logged figures are those of the whole test set."""

@@ -1,7 +1,8 @@
 """Checkpoints on disk: atomic, versioned, checked for damage, and loaded as plain data.
 
 `round-R.ckpt` holds what is common and the first rank's nodes. Any other rank first writes its
-nodes to a `.part` file beside it, so the `.ckpt` appears only when the set is complete.
+nodes to a `.part` file beside it, so the `.ckpt` appears only when the set is complete. `frozen.pt`
+holds those frozen tensors that building the network again would not give.
 """
 
 import re
@@ -20,7 +21,8 @@ from airfl_lightning.core.sharding import NodeShard
 from airfl_lightning.run.folder import RunFolder
 from airfl_lightning.run.migrations import current_checkpoint, current_part
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
+_BASE = "frozen.pt"
 _KEPT = 2
 _NAME = re.compile(r"round-(\d+)\.(ckpt|\d+of\d+\.part)(\.partial)?")
 
@@ -60,6 +62,27 @@ class Checkpoint:
                 target.detach()[rows].copy_(saved[start - first : stop - first])
         return target
 
+    def frozen_tensors(self) -> dict[str, Tensor]:
+        """Those that the folder holds."""
+        file, once = self.file.with_name(_BASE), {}
+        try:
+            once = _read(file, verify=True)["tensors"] if file.exists() else {}
+        except _Damaged as damage:
+            raise InputError(
+                f"{damage}. Put a sound copy back, or delete it and give the network with the "
+                "frozen weights that it had in the run."
+            ) from damage
+        return dict(once | self.common["frozen"])
+
+    def constant(self, name: str) -> Tensor:
+        """A buffer that was saved for each node, or under a sampler for the server."""
+        key, server = f"buffer/{name}", self.common["server_model"] or {}
+        rows = [row for part in self.parts for row in part["tensors"].get(key, ())]
+        rows = rows or ([server[name]] if name in server else [])
+        if not rows or not all(torch.equal(row, rows[0]) for row in rows):
+            raise InputError(f"{self.file} has no {name} that fits --model.network as it is now.")
+        return torch.as_tensor(rows[0])
+
     def close(self) -> None:
         """Unmap the files. Until then, deleting them frees no disk, and on Windows fails."""
         for part in self.parts:
@@ -89,6 +112,14 @@ def save_checkpoint(
         whole = part | {"round": round, "ranks": shard.world_size} | common()
         _write(folder / f"round-{round:06d}.ckpt", whole)
         _remove_old(folder)
+
+
+def save_base(folder: Path, tensors: dict[str, Tensor]) -> None:
+    """Write the frozen tensors that all of a run's checkpoints need."""
+    if tensors:
+        _write(folder / _BASE, {"format_version": FORMAT_VERSION, "tensors": tensors})
+    else:  # A run that starts again must not find an earlier start's.
+        (folder / _BASE).unlink(missing_ok=True)
 
 
 def open_checkpoint(file: Path, verify: bool = True) -> Checkpoint:
@@ -146,10 +177,10 @@ def _read(file: Path, verify: bool) -> dict[str, Any]:
     except Exception as error:  # Damage shows up as almost any error.
         cause = str(error).partition("\n")[0][:80] or type(error).__name__
         raise _Damaged(f"{file} is damaged ({cause})") from error
-    if version != FORMAT_VERSION:
+    if version not in range(1, FORMAT_VERSION + 1):
         raise InputError(
-            f"{file} has format version {version}, but this release reads {FORMAT_VERSION}. "
-            "Upgrade airfl-lightning."
+            f"{file} has format version {version}, but this release reads up to "
+            f"{FORMAT_VERSION}. Upgrade airfl-lightning."
         )
     return content
 

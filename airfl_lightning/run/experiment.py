@@ -19,11 +19,13 @@ from airfl_lightning.learning.clock import Clock
 from airfl_lightning.learning.compute import samples_a_round
 from airfl_lightning.learning.local_calls import LocalTraining
 from airfl_lightning.learning.robustness import check_labels
-from airfl_lightning.options import Options, PythonObject, build, naming_flags
+from airfl_lightning.options import Options, PythonObject, build, naming_flags, python_objects
 from airfl_lightning.options.aggregator import build_aggregator
 from airfl_lightning.options.fingerprints import fingerprints
+from airfl_lightning.options.sections import owner
 from airfl_lightning.options.settings import RunSettings, TrainerSettings
 from airfl_lightning.run import memory
+from airfl_lightning.run.base import Base
 from airfl_lightning.run.process_state import fresh_process_state
 from airfl_lightning.run.ranks import Layout, choose_layout
 from airfl_lightning.run.trainer import user_objects
@@ -51,6 +53,8 @@ class Experiment:
     channel: ChannelModel | None
     fingerprints: dict[str, str]
     check_memory: Callable[[int], None]
+    base: Base
+    preprocessing: dict[str, Any]
     accepted_edits: list[dict[str, Any]] = field(default_factory=list)
 
 
@@ -135,7 +139,8 @@ def _assemble(options: Options, settings: RunSettings) -> Experiment:
     )
     sizes.check(memory.blueprint(make_network))
     aggregator.check(seats or data.num_nodes, settings.rounds)
-    network = make_network()
+    objects = map(owner, python_objects(options))
+    network, base = Base.built(make_network, is_named="model.network" not in objects)
     model = FederatedModel(network, data, recipe, settings.seed, local.rule)
     check_memory = partial(sizes.check, network, model.plan.bytes_per_sample)
     check_memory(0)
@@ -159,6 +164,8 @@ def _assemble(options: Options, settings: RunSettings) -> Experiment:
         channel,
         checksums,
         check_memory,
+        base,
+        data.preprocessing(),
     )
 
 

@@ -8,7 +8,9 @@ import torch
 from pytorch_lightning import LightningModule, Trainer
 from pytorch_lightning.callbacks import Checkpoint, Timer
 
+from airfl_lightning.core.arrays import Real
 from airfl_lightning.learning import ReplicaTester
+from airfl_lightning.run.base import BaseKeeper
 from airfl_lightning.run.budget import BudgetGuard
 from airfl_lightning.run.checkpoint_files import save_checkpoint
 from airfl_lightning.run.corrections import REVISION
@@ -39,6 +41,7 @@ class RoundKeeper(Checkpoint):
         stop: StopRequest,
         guard: StateGuard,
         budget: BudgetGuard,
+        base: BaseKeeper,
     ) -> None:
         self._experiment = experiment
         self._folder = folder
@@ -47,6 +50,7 @@ class RoundKeeper(Checkpoint):
         self._stop = stop
         self._guard = guard
         self._budget = budget
+        self._base = base
         self.ended_early = False
         self._saved_round = 0
         self._state_bytes = 0
@@ -101,19 +105,22 @@ class RoundKeeper(Checkpoint):
         # those of a run that never ended here.
         closing = None
         is_last = self.ended_early or self._budget.passed or round == experiment.settings.rounds
-        if is_last and not self._tester.has_tested_in_full(trainer):
-            metrics, per_node = self._tester.measure(trainer)
-            closing = {"metrics": metrics, "per_node": {k: v.tolist() for k, v in per_node.items()}}
+        is_tested = self._tester.has_tested_in_full(trainer)
+        if is_last and not is_tested:
+            closing = _plain(*self._tester.measure(trainer))
 
         state = self._budget.last_affordable or Snapshot.of(trainer, experiment.aircomp.aggregator)
 
         def common() -> dict[str, Any]:
             assert self._log is not None
             data = experiment.data.describe()
-            return state.shared | {
+            return {
+                **state.shared,
+                **self._base.save(self._folder.checkpoints),
                 "num_nodes": experiment.model.num_nodes,
                 "input_shape": list(data.input_shape),
                 "num_outputs": int(data.num_outputs),
+                "preprocessing": experiment.preprocessing,
                 "fingerprints": experiment.fingerprints,
                 "results_revision": REVISION,
                 "options": stored_options(experiment.options),
@@ -122,6 +129,7 @@ class RoundKeeper(Checkpoint):
                 "threads": torch.get_num_threads(),
                 "log": self._log.state(),
                 "closing_test": closing,
+                "last_test": closing or (_plain(*self._tester.last_test) if is_tested else None),
                 "ended_early": self.ended_early,
             }
 
@@ -131,6 +139,10 @@ class RoundKeeper(Checkpoint):
         self._saved_round, self._saved_at = round, time.monotonic()
         if self._log:
             log_closing_test(self._log, closing)
+
+
+def _plain(metrics: dict[str, float], per_node: dict[str, Real]) -> dict[str, Any]:
+    return {"metrics": metrics, "per_node": {k: v.tolist() for k, v in per_node.items()}}
 
 
 def _out_of_time(trainer: Trainer) -> bool:

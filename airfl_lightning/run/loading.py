@@ -12,6 +12,7 @@ from airfl_lightning.learning import NETWORKS
 from airfl_lightning.options import resolve
 from airfl_lightning.options.replayable import as_options
 from airfl_lightning.options.sections import owner
+from airfl_lightning.run.base import checksums, stored_base
 from airfl_lightning.run.checkpoint_files import Checkpoint, newest_checkpoint
 from airfl_lightning.run.experiment import build_network
 from airfl_lightning.run.folder import RunFolder, conflicts
@@ -44,7 +45,7 @@ def load_replica(
             f"{folder.config} names the network {choice}, and loading it would run that code. "
             "Pass it yourself as network=..., or say trust_code=True if you trust this folder."
         )
-    checkpoint = _last_checkpoint(folder)
+    checkpoint = last_checkpoint(folder)
     common = checkpoint.common
     server = _server_model(common, node)
     recorded = common["options"]
@@ -59,7 +60,7 @@ def load_replica(
     network = network.cpu().eval()
     with torch.no_grad():
         shapes = {key.partition("/")[2]: t.shape[1:] for key, t in common["tensors"].items()}
-        whole = common["frozen"] | server
+        whole = stored_base(checkpoint, checksums(network, common["base"])) | server
         shapes |= {name: tensor.shape for name, tensor in whole.items()}
         for name, tensor in (*network.named_parameters(), *network.named_buffers()):
             if isinstance(tensor, nn.UninitializedParameter | nn.UninitializedBuffer):
@@ -74,7 +75,7 @@ def load_replica(
             for name, tensor in named:
                 if name in whole and whole[name].shape == tensor.shape:
                     tensor.copy_(whole[name])
-                else:
+                elif name in whole or name not in common["base"]:
                     checkpoint.read_into(tensor[None], f"{kind}/{name}", range(row, row + 1))
     return network
 
@@ -98,7 +99,7 @@ def _server_model(common: dict[str, Any], node: int | str | None) -> dict[str, T
     return {}
 
 
-def _last_checkpoint(folder: RunFolder) -> Checkpoint:
+def last_checkpoint(folder: RunFolder) -> Checkpoint:
     """Never an earlier one in its place, whose weights would pass for the run's result."""
     advice = "Continue the run with --resume, which trains the lost rounds again."
 

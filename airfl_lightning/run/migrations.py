@@ -17,6 +17,10 @@ def current_checkpoint(
         "accepted_edits": [],
         "ended_early": False,
         "server_model": None,
+        # Version 1 holds all frozen tensors themselves, and none of these.
+        "base": {},
+        "preprocessing": None,
+        "last_test": None,
         **current_part(stored),
         "options": migrated_options(stored["options"]) if "options" in stored else config(),
         "device": stored.get("device") or summary().get("device"),

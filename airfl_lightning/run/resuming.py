@@ -8,6 +8,7 @@ from typing import Any
 from airfl_lightning.core.errors import InputError
 from airfl_lightning.options import Options
 from airfl_lightning.options.fingerprints import changed, described
+from airfl_lightning.run.base import stored_base
 from airfl_lightning.run.budget import spent_budgets
 from airfl_lightning.run.checkpoint_files import Checkpoint, newest_checkpoint
 from airfl_lightning.run.corrections import corrections_of
@@ -52,6 +53,7 @@ class Resumption:
                 "Run it again in another --out."
             )
         edits = self._accepted_edits(checkpoint, experiment)
+        stored_base(checkpoint, experiment.base.checksums)
         if checkpoint.round > experiment.settings.rounds:
             raise InputError(f"--rounds is below round {checkpoint.round} of {checkpoint.file}.")
         if causes := spent_budgets(experiment.options, checkpoint.common["log"]):

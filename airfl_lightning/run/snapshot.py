@@ -36,12 +36,11 @@ def node_tensors(trainer: Trainer) -> dict[str, Tensor]:
 
 
 def shared_state(trainer: Trainer) -> dict[str, Any]:
-    """Everything that is the same on all ranks."""
+    """Everything that is the same on all ranks, except the frozen base."""
     replicas = cast(FederatedModel, trainer.lightning_module).replicas
     server = _server_model(trainer)
     states = {name: trainer.optimizers[0].state.get(w, {}) for name, w in replicas.weights.items()}
     return {
-        "frozen": {name: value.detach() for name, value in replicas.frozen.items()},
         # Copies, since a view of one node would take all nodes into the file.
         "server_model": server and {name: tensor.clone() for name, tensor in server.items()},
         "optimizer_steps": {name: s["step"] for name, s in states.items() if "step" in s},
@@ -71,12 +70,11 @@ class Snapshot:
         return cls(trainer.global_step, node_tensors(trainer), shared_state(trainer), own, offered)
 
     def copied(self) -> Self:
-        """One that later rounds leave as it is. No round changes the frozen parameters."""
-        changing = {key: part for key, part in self.shared.items() if key != "frozen"}
+        """One that later rounds leave as it is."""
         return replace(
             self,
             tensors={key: tensor.clone() for key, tensor in self.tensors.items()},
-            shared=self.shared | deepcopy(changing),
+            shared=deepcopy(self.shared),
             aggregator=deepcopy(self.aggregator),
         )
 
@@ -123,9 +121,6 @@ class Restore(Callback):
                 model.local.shared = rows
             else:
                 model.node_state[key.removeprefix("kept:")] = rows
-        for name, frozen in model.replicas.frozen.items():
-            if name in common["frozen"]:
-                frozen.copy_(common["frozen"][name])
         for callback in _callbacks(trainer):
             if callback.state_key in common["callbacks"]:
                 state = _round_trip(common["callbacks"][callback.state_key])

@@ -28,6 +28,7 @@ from airfl_lightning.options import (
     with_flags,
 )
 from airfl_lightning.options.replayable import as_options
+from airfl_lightning.run.base import BaseKeeper
 from airfl_lightning.run.budget import BudgetGuard
 from airfl_lightning.run.callback_attributes import CallbackAttributes
 from airfl_lightning.run.checkpoint_files import Checkpoint, open_checkpoint
@@ -251,7 +252,8 @@ def _fit(
         ExitStack() as stack,
     ):
         user_callbacks, user_loggers = user_objects(trainer_settings)
-        callbacks: list[Callback] = [Restore(checkpoint)] if checkpoint else []
+        base = BaseKeeper(experiment.base, checkpoint)
+        callbacks: list[Callback] = [base, Restore(checkpoint)] if checkpoint else [base]
         guard = stack.enter_context(closing(StateGuard(experiment, user_callbacks)))
         budget = BudgetGuard(experiment, log)
         callbacks += [budget, seeding, guard, experiment.aircomp, tester, *user_callbacks]
@@ -264,7 +266,7 @@ def _fit(
             trainer_settings, experiment.layout, settings.rounds, callbacks, loggers
         )
         # Added late, since the constructor allows a Checkpoint only with Lightning's own format.
-        keeper = RoundKeeper(experiment, folder, log, tester, stop, guard, budget)
+        keeper = RoundKeeper(experiment, folder, log, tester, stop, guard, budget, base)
         trainer.callbacks.append(keeper)  # type: ignore[attr-defined]
         try:
             trainer.fit(experiment.model, datamodule=experiment.data)

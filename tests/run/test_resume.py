@@ -198,8 +198,8 @@ def test_a_damaged_checkpoint_is_named_and_passed_over(
 
 def test_a_newer_format_is_refused_not_overwritten(stateful, tmp_path):
     train(stateful, {"out": tmp_path, "rounds": 1})
-    torch.save({"format_version": 2}, tmp_path / "checkpoints/round-000001.ckpt")
-    with pytest.raises(InputError, match="format version 2"):
+    torch.save({"format_version": 3}, tmp_path / "checkpoints/round-000001.ckpt")
+    with pytest.raises(InputError, match="format version 3"):
         resume(tmp_path, rounds=2)
 
 
