@@ -132,6 +132,35 @@ def test_a_change_to_a_frozen_tensor_is_saved(run):
     assert_same(load_replica(resumed.folder, 1, seeded), whole.callbacks[0].last)
 
 
+def normalised():
+    network = seeded()
+    network.insert(2, nn.BatchNorm1d(WIDTH).requires_grad_(False).eval())
+    return network
+
+
+@pytest.mark.parametrize("second_row", [0.5, 0.7])
+def test_version_1_held_all_that_is_frozen_and_each_nodes_constants(run, second_row):
+    folder = run(normalised).folder
+    file, state = folder / "checkpoints/round-000002.ckpt", normalised().state_dict()
+    stored = torch.load(file)
+    assert not (stored["frozen"] or any("running" in key for key in stored["tensors"]))
+    for name in stored.pop("base"):
+        if name.endswith(("weight", "bias")):
+            stored["frozen"][name] = state[name]
+        else:
+            stored["tensors"][f"buffer/{name}"] = torch.stack([state[name]] * 2)
+    stored["tensors"]["buffer/2.running_mean"] += torch.tensor([[0.5], [second_row]])
+    torch.save(stored | {"format_version": 1}, file)
+    if second_row != 0.5:
+        with pytest.raises(InputError, match="running_mean"):
+            run(normalised, rounds=3, resume=True)
+    else:
+        run(normalised, rounds=3, resume=True)
+    loaded = load_replica(folder, 1, normalised)
+    assert torch.equal(loaded[1].weight, state["1.weight"])
+    assert (loaded[2].running_mean == second_row).all()
+
+
 def test_checkpoints_do_not_hash_the_base_again(run, monkeypatch):
     calls, checksum = [], base._checksum
     monkeypatch.setattr(base, "_checksum", lambda tensor: calls.append(1) or checksum(tensor))

@@ -202,7 +202,7 @@ def test_an_adapter_keeps_a_trained_head_and_a_pooler_that_its_base_lacks(
         network=bert, network__folder=str(tmp_path / "b"), network__lora=True, **texts
     ).folder
     record = export(folder, out, network=bert)
-    assert record["form"] == f"a peft adapter for {tmp_path / 'b'}"
+    assert (record["form"], record["left_out"]) == (f"a peft adapter for {tmp_path / 'b'}", [])
     assert not any("embeddings" in name for name in load_file(out / "adapter_model.safetensors"))
     assert [file.name for file in (out / "base").iterdir()] == ["config.json"]
     loaded = AutoPeftModel.from_pretrained(out, num_labels=3)
