@@ -64,7 +64,7 @@ class Checkpoint:
 
     def frozen_tensors(self) -> dict[str, Tensor]:
         """Those that the folder holds."""
-        file, once = self.file.with_name(_BASE), {}
+        file = self.file.with_name(_BASE)
         try:
             once = _read(file, verify=True)["tensors"] if file.exists() else {}
         except _Damaged as damage:

@@ -143,7 +143,7 @@ def test_version_1_held_all_that_is_frozen_and_each_nodes_constants(run, second_
     folder = run(normalised).folder
     file, state = folder / "checkpoints/round-000002.ckpt", normalised().state_dict()
     stored = torch.load(file)
-    assert not (stored["frozen"] or any("running" in key for key in stored["tensors"]))
+    assert sorted([*stored["frozen"], *stored["tensors"]]) == ["weight/5.bias", "weight/5.weight"]
     for name in stored.pop("base"):
         if name.endswith(("weight", "bias")):
             stored["frozen"][name] = state[name]
