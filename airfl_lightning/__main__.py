@@ -12,6 +12,7 @@ from airfl_lightning.core.version import __version__
 _COMMANDS = {
     "train": ("airfl_lightning.run.cli", "train once, and write a run folder"),
     "sweep": ("airfl_lightning.studies.sweep_command", "run a study: many options, many seeds"),
+    "replay": ("airfl_lightning.studies.replay_command", "repeat a run or study from its folder"),
     "table": ("airfl_lightning.studies.table_command", "compare a study's schemes, also in LaTeX"),
     "plot": ("airfl_lightning.studies.plot_command", "draw a run or a study"),
     "export": ("airfl_lightning.studies.export_command", "write a run's model for use elsewhere"),

@@ -30,6 +30,7 @@ def sweep(
     cpus_per_trial: int | None = None,
     gpus_per_trial: float = 0,
     accept_edits: bool = False,
+    trust_code: bool = False,
     quiet: bool = False,
     **parts: Any,
 ) -> SweepResult:
@@ -41,7 +42,7 @@ def sweep(
     Args:
         study: A study file, or a mapping of its keys.
         out: The study's folder, where finished trials are kept. By default a new one under runs/.
-        workers: As in `airfl sweep`, like the five after it.
+        workers: As in `airfl sweep`, like the six after it.
         quiet: Print nothing.
         parts: Keys of a study, such as `grid`, `variants`, `tune` and `seeds`, which replace
             those of `study`. Any other keyword is an option of `base`, spelt as for `train`.
@@ -57,6 +58,7 @@ def sweep(
             gpus_per_trial=gpus_per_trial,
             quiet=quiet,
             accept_edits=accept_edits,
+            trust_code=trust_code,
         )
     finally:
         if out is None:

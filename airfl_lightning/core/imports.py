@@ -14,6 +14,7 @@ from typing import Any
 
 from airfl_lightning.core.errors import InputError
 from airfl_lightning.core.memory import ran_out_of_memory
+from airfl_lightning.core.redirection import redirection
 
 #: Begins the name of every module that was loaded as `file.py`.
 FILE_MODULE_PREFIX = "airfl_user_"
@@ -65,6 +66,7 @@ def split_path(path: str) -> tuple[str, str]:
 def import_module(name: str) -> ModuleType:
     """A module by its name, or a `file.py` as it now stands."""
     _forget_reloaded()
+    redirection()  # A worker's first look at it.
     if name.endswith(".py"):
         return _import_file(name)
     # An installed command, unlike a script, does not look in the working folder.
@@ -84,7 +86,16 @@ def import_module(name: str) -> ModuleType:
 def anchored(path: str) -> str:
     """The same import path with its file made absolute, so that it replays from any folder."""
     file, _, name = path.rpartition(":")
-    return f"{absolute_path(file)}:{name}" if file.endswith(".py") else path
+    return f"{_places(file)[0]}:{name}" if file.endswith(".py") else path
+
+
+def located(file: str) -> Path:
+    """The file that is run for a `file.py`: itself, or its copy if one is in use."""
+    return Path(_places(file)[1]).resolve()
+
+
+def _places(file: str) -> tuple[str, str]:
+    return redirection().files.get(file) or (str(absolute_path(file)),) * 2
 
 
 def absolute_path(path: str | Path) -> Path:
@@ -166,7 +177,7 @@ def _forget_reloaded() -> None:
 
 
 def _import_file(file: str) -> ModuleType:
-    location = absolute_path(file).resolve()
+    location = located(file)
     source = location.read_bytes()
     name = _module_name(location, source)
     if name not in sys.modules:

@@ -79,6 +79,22 @@ def changed(
     return changes
 
 
+def has_same_code(stored: Mapping[str, str], options: Mapping[str, Any]) -> bool:
+    """Whether the code that these options name can be imported, and is as it was."""
+    was = {name: _Fingerprint.read(stored[name]).contents for name in options if name in stored}
+    try:
+        current = fingerprints(options, was)
+    except InputError:
+        return False
+    return was.keys() <= current.keys() and not changed(stored, current).keys() & was.keys()
+
+
+def read_by_code(stored: Mapping[str, str]) -> dict[str, str]:
+    """The files that the user's code reads by name, each with the option that names the code."""
+    parts = (key.partition(_READS) for key in stored)
+    return {file: option for option, _, file in parts if file}
+
+
 def described(key: str, options: Mapping[str, Any]) -> str:
     """Words for what one of the fingerprints is of."""
     option, _, file = key.partition(_READS)

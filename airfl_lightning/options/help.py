@@ -20,6 +20,8 @@ Add a choice to see its own options, as in: --channel FromFile --help
 
   --config FILE
       Read options from YAML. Later files win over earlier ones, and flags over all files.
+  --trust_code
+      With --resume and --out, run that folder's copy of your code, and not the originals.
   --print_config
       Print the complete config, and exit."""
 

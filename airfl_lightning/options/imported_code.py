@@ -1,6 +1,7 @@
 """Following a user's code through the files of their own that it imports."""
 
 import pkgutil
+import re
 import sys
 from collections.abc import Iterator
 from contextlib import suppress
@@ -12,6 +13,8 @@ from airfl_lightning.core.errors import InputError
 from airfl_lightning.core.imports import loaded_source, own_module, source_of
 from airfl_lightning.options.read_files import read_checksums
 from airfl_lightning.options.source_checksum import checksum_and_imports
+
+_IMPORT_CALL = re.compile(rb"""import_module\(\s*["']([\w.]+)["']""")
 
 
 def reached_checksums(module: str, name: str = "*") -> list[str]:
@@ -55,6 +58,14 @@ def package_checksums(module: str) -> Iterator[str]:
         yield from reached_checksums(module)
         for inner in pkgutil.iter_modules(spec.submodule_search_locations or []):
             yield from package_checksums(f"{module}.{inner.name}")
+
+
+def modules_imported(source: bytes, package: str) -> list[str]:
+    """All that a file in `package` may import, also inside functions. Some may be no modules."""
+    imports = checksum_and_imports(source, "*")[1]
+    imports += tuple((name.decode(), "*") for name in _IMPORT_CALL.findall(source))
+    places = (place for imported in imports for place in _places(*imported, package))
+    return list(dict.fromkeys(module for module, _ in places if not module.endswith("*")))
 
 
 def _places(module: str, name: str, package: str) -> Iterator[tuple[str, str]]:

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 
 from airfl_lightning.core.errors import InputError
 from airfl_lightning.options import naming_files, parse_flags, resolve, to_yaml
+from airfl_lightning.run.source_copy import code_to_resume
 from airfl_lightning.run.stopping import Interrupted
 
 
@@ -16,9 +17,11 @@ def main(argv: Sequence[str]) -> int:
 
         print(help_text({name: value for layer in layers for name, value in layer.items()}))
         return 0
-    if not isinstance(wants_config, bool):
-        raise InputError("--print_config takes no value.")
-    with naming_files(layers):
+    trust_code = layers[-1].pop("trust_code", False)  # A flag only: no file can vouch for itself.
+    for flag, value in (("print_config", wants_config), ("trust_code", trust_code)):
+        if not isinstance(value, bool):
+            raise InputError(f"--{flag} takes no value.")
+    with code_to_resume(layers, trust_code), naming_files(layers):
         options = resolve(*layers)  # A mistake is refused before the wait for Lightning.
     if wants_config:
         print(to_yaml(options), end="")
@@ -26,7 +29,7 @@ def main(argv: Sequence[str]) -> int:
     from airfl_lightning.run.training import train
 
     try:
-        train(*layers)
+        train(*layers, trust_code=trust_code)
     except Interrupted as stop:
         return 128 + stop.signal
     return 0

@@ -32,6 +32,7 @@ from airfl_lightning.options.signatures import signature
 from airfl_lightning.run.migrations import current_summary
 
 DEFAULT_PARENT = Path("runs")
+SOURCE_COPY = "source-copy"
 #: Options that leave every simulated value as it is, so that a resumed run may change them.
 FREE_ON_RESUME = {
     *("out", "resume", "checkpoint_every", "checkpoint_minutes", "export_channels"),
@@ -74,6 +75,14 @@ class RunFolder:
     @property
     def checkpoints(self) -> Path:
         return self.path / "checkpoints"
+
+    @property
+    def study(self) -> Path | None:
+        """The folder of the study, if this is one of its trials."""
+        path = self.path.resolve()
+        depth = 3 if path.parent.parent.name == "tuning" else 2
+        above = path.parents[1:depth] if path.name.startswith("seed=") else ()
+        return next((folder for folder in above if (folder / "study.yaml").is_file()), None)
 
     @classmethod
     def new(cls) -> Self:

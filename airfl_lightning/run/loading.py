@@ -17,6 +17,7 @@ from airfl_lightning.run.checkpoint_files import Checkpoint, newest_checkpoint
 from airfl_lightning.run.experiment import build_network
 from airfl_lightning.run.folder import RunFolder, conflicts
 from airfl_lightning.run.process_state import fresh_process_state
+from airfl_lightning.run.source_copy import recorded_code
 
 
 def load_replica(
@@ -35,6 +36,7 @@ def load_replica(
         node: Which node's model, or "server". By default node 0's, or under a sampler the server's.
         network: The run's network again, if it is not built in: a class, a function or a module.
         trust_code: Without `network`, import and run the code that `config.yaml` names for it.
+            If that is gone or edited, the folder's copy of it is used.
     """
     folder = RunFolder(Path(run_folder).expanduser())
     saved = folder.saved_options()
@@ -54,9 +56,10 @@ def load_replica(
     if network is not None:
         given = as_options({"model.network": network})
         section = given if isinstance(network, nn.Module) else section | given
-    options = resolve(section, prefixes=["model.network"]) | {"seed": saved["seed"]}
-    with fresh_process_state(options["seed"]):  # Whatever no checkpoint holds is as in the run.
-        network = build_network(options, tuple(common["input_shape"]), common["num_outputs"])
+    with recorded_code(folder, section, common["fingerprints"], trust_code and network is None):
+        options = resolve(section, prefixes=["model.network"]) | {"seed": saved["seed"]}
+        with fresh_process_state(options["seed"]):  # What no checkpoint holds is as in the run.
+            network = build_network(options, tuple(common["input_shape"]), common["num_outputs"])
     network = network.cpu().eval()
     with torch.no_grad():
         shapes = {key.partition("/")[2]: t.shape[1:] for key, t in common["tensors"].items()}

@@ -27,6 +27,7 @@ from airfl_lightning.options import (
     to_yaml,
     with_flags,
 )
+from airfl_lightning.options.own_sources import own_sources
 from airfl_lightning.options.replayable import as_options
 from airfl_lightning.run.base import BaseKeeper
 from airfl_lightning.run.budget import BudgetGuard
@@ -46,6 +47,7 @@ from airfl_lightning.run.result import RunResult
 from airfl_lightning.run.resuming import Resumption
 from airfl_lightning.run.run_log import RunLog
 from airfl_lightning.run.snapshot import Restore
+from airfl_lightning.run.source_copy import SourceCopy, code_to_resume
 from airfl_lightning.run.state_guard import StateGuard
 from airfl_lightning.run.stopping import Interrupted, StopRequest
 from airfl_lightning.run.summary import CALLBACKS, closing_words, notices, summarise
@@ -62,7 +64,9 @@ Layer = Mapping[str, Any] | str | Path
 _MEMORY_ADVICE = "Use fewer --data.num_nodes, a smaller --data.batch_size or a smaller network."
 
 
-def train(*layers: Layer, quiet: bool = False, **options: Any) -> RunResult:
+def train(
+    *layers: Layer, quiet: bool = False, trust_code: bool = False, **options: Any
+) -> RunResult:
     """Do what `airfl train` does, as in `train({"radio.num_antennas": 1}, rounds=10, lr=0.1)`.
 
     Classes, functions, instances, networks, data sets, callbacks and loggers may stand where names
@@ -72,10 +76,11 @@ def train(*layers: Layer, quiet: bool = False, **options: Any) -> RunResult:
     Args:
         layers: Options by their flag names, or config files; later ones win.
         quiet: Print nothing.
+        trust_code: With `resume` and `out`, run the folder's copy of the user's code.
         options: The last layer. `__` is a dot, and a section's name may be left out.
     """
     given = _read_layers(layers, options)
-    with naming_files(given), reporting_memory(_MEMORY_ADVICE):
+    with code_to_resume(given, trust_code), naming_files(given), reporting_memory(_MEMORY_ADVICE):
         result = _train(given, quiet)
     if result.signal:
         raise Interrupted(result.signal, result)
@@ -205,6 +210,8 @@ def _announce_resume(checkpoint: Checkpoint, layout: Layout, say: Say) -> None:
 def _write_inputs(experiment: Experiment, folder: RunFolder) -> None:
     options, settings = experiment.options, experiment.settings
     write_text(folder.config, to_yaml(stored_options(options)))
+    if not folder.study:  # It has one copy for all its trials.
+        SourceCopy.of(folder.path).keep(own_sources(options))
     if settings.export_channels and experiment.channel:
         radio = build(options, "radio")
         run = options["data.num_nodes"], radio.num_antennas, settings.seed, settings.rounds

@@ -14,6 +14,7 @@ from airfl_lightning.core.version import __version__
 from airfl_lightning.options import Options, build, naming_flags, resolve, to_yaml
 from airfl_lightning.options.fingerprints import fingerprints
 from airfl_lightning.options.object_checksum import object_checksums
+from airfl_lightning.options.own_sources import own_sources
 from airfl_lightning.options.sections import AGGREGATOR_PARTS, owner
 from airfl_lightning.options.signatures import Argument
 from airfl_lightning.run.corrections import REVISION, corrections_of_draws
@@ -60,6 +61,7 @@ def check(layers: Sequence[Options], seeds: Sequence[int], draws: int) -> list[C
         idle = () if checked or _needs_bandwidth(options, parts) else (_BANDWIDTH,)
         checksums = _fingerprints(options, parts["channel"])
         checked.append(Checked(options, checksums, _NOTICE, corrections_of_draws(options), idle))
+    checked[0].sources.update(own_sources(*layers, options))
     return checked
 
 

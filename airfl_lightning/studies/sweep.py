@@ -10,7 +10,9 @@ from typing import TYPE_CHECKING
 
 from airfl_lightning.core.errors import InputError
 from airfl_lightning.core.files import write_text
+from airfl_lightning.options.own_sources import Sources
 from airfl_lightning.run.folder import RunFolder
+from airfl_lightning.run.source_copy import SourceCopy
 from airfl_lightning.run.stopping import StopRequest
 from airfl_lightning.studies.audits import audit_study
 from airfl_lightning.studies.backend import Backend
@@ -104,6 +106,7 @@ def run_study(
     gpus_per_trial: float = 0,
     quiet: bool = False,
     accept_edits: bool = False,
+    trust_code: bool = False,
 ) -> SweepResult:
     """Run the trials that `out` lacks. Ctrl-C or SIGTERM raises `Interrupted` once saved.
 
@@ -119,6 +122,10 @@ def run_study(
         earlier = earlier_study(study, out)
         if earlier:
             stack.enter_context(RunFolder(out).locked())
+            copy = SourceCopy.of(out)
+            stack.enter_context(copy.in_use() if trust_code else copy.offered())
+        elif trust_code:
+            raise InputError(f"--trust_code would have no effect: {out} holds no study yet.")
         pool = stack.enter_context(closing(where.open(study, module, say)))
         # After the pool, because Ray sets a signal handler of its own.
         stop = stack.enter_context(StopRequest(announce=False))
@@ -158,6 +165,10 @@ class _Launch:
         for name in DERIVED_FILES:  # They must never describe an earlier study.
             (out / name).unlink(missing_ok=True)
         write_text(out / STUDY_FILE, study.to_yaml())
+        sources = Sources()
+        for _, (first, *_) in plan + candidates:
+            sources.update(first.sources)
+        SourceCopy.of(out).keep(sources)
         if study.trains:
             audit_study(plan + candidates, self._runner, out)
         notices = (one.notice.splitlines() for _, by_seed in plan for one in by_seed)

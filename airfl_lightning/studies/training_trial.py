@@ -8,6 +8,7 @@ from airfl_lightning.core.errors import InputError
 from airfl_lightning.options import Options, resolve
 from airfl_lightning.options.aggregator import build_aggregator
 from airfl_lightning.options.budgets import BUDGETS
+from airfl_lightning.options.own_sources import own_sources
 from airfl_lightning.run.corrections import corrections_of
 from airfl_lightning.run.experiment import assemble
 from airfl_lightning.run.process_state import fresh_process_state
@@ -32,6 +33,7 @@ def check(layers: Sequence[Options], seeds: Sequence[int]) -> list[Checked]:
         notice = f"{experiment.data.describe().notice}\n{experiment.settings.notice}".rstrip()
         corrections = corrections_of(experiment)
         checked.append(Checked(options, experiment.fingerprints, notice, corrections))
+    checked[0].sources.update(own_sources(*layers, options))
     return checked
 
 

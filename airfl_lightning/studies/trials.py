@@ -19,6 +19,7 @@ from airfl_lightning.core.errors import InputError, SimulationError
 from airfl_lightning.options import Options, with_defaults
 from airfl_lightning.options.budgets import budgets_of
 from airfl_lightning.options.fingerprints import changed, described
+from airfl_lightning.options.own_sources import Sources
 from airfl_lightning.options.sections import PLUGINS
 from airfl_lightning.run.folder import EXTENDABLE, FREE_ON_RESUME, RunFolder, departures
 from airfl_lightning.studies.study import Point, Study
@@ -33,7 +34,8 @@ _REVISION = "results_revision"
 _DIVERGED = re.compile(r"diverged|is not finite")
 # The study's own files, and the names that Windows keeps for devices.
 _RESERVED = re.compile(
-    r"(study\.yaml|(results|curves|tuning|summary|audit)\.(csv|md)|con|prn|aux|nul|(com|lpt)\d)(\..*)?"
+    r"(study\.yaml|source-copy|(results|curves|tuning|summary|audit)\.(csv|md)"
+    r"|con|prn|aux|nul|(com|lpt)\d)(\..*)?"
 )
 
 
@@ -44,6 +46,7 @@ class Checked:
     Attributes:
         corrections: The fixes that change its numbers, by the first revision that has each.
         idle: Options that are among the complete ones, but change none of its figures.
+        sources: The user's files that the point needs. Only its first seed has them.
     """
 
     options: Options
@@ -51,6 +54,7 @@ class Checked:
     notice: str
     corrections: dict[int, str] = field(default_factory=dict)
     idle: Collection[str] = ()
+    sources: Sources = field(default_factory=Sources)
 
 
 @dataclass(eq=False)

@@ -9,6 +9,7 @@ from airfl_lightning.core.errors import InputError
 from airfl_lightning.options import build, resolve
 from airfl_lightning.options.sections import owner
 from airfl_lightning.run.folder import RunFolder
+from airfl_lightning.run.source_copy import recorded_code
 from airfl_lightning.studies.figures.canvas import Gallery
 from airfl_lightning.wireless import CHANNELS
 from airfl_lightning.wireless.channels import Band, Channels
@@ -28,10 +29,12 @@ def run_channels(folder: RunFolder, trust_code: bool = False) -> Channels | None
                 f"drawing it would run the code of --{name} {section[name]}. "
                 "If you trust this folder, add --trust_code."
             )
-    model = build(resolve(section, prefixes=["channel"]) | {"seed": saved["seed"]}, "channel")
     antennas = saved.get("radio.num_antennas", 1)
     band = Band(saved.get("radio.num_subcarriers", 1), saved.get("radio.bandwidth_hz"))
-    return checked_subcarriers(model, saved["data.num_nodes"], antennas, saved["seed"], 1, band)[0]
+    nodes, seed = saved["data.num_nodes"], saved["seed"]
+    with recorded_code(folder, section, folder.read_summary().get("fingerprints", {}), trust_code):
+        model = build(resolve(section, prefixes=["channel"]) | {"seed": seed}, "channel")
+        return checked_subcarriers(model, nodes, antennas, seed, 1, band)[0]
 
 
 def draw_placement(gallery: Gallery, folder: RunFolder, trust_code: bool, note: str = "") -> None:
