@@ -52,7 +52,7 @@ def replay(
         raise InputError(f"{folder} is one trial of a study of draws. Replay the study's folder.")
     if not study and workers is not None:
         raise InputError("--workers would have no effect: it is for a study.")
-    parts = study.all_options if study else [run.saved_options()]
+    parts = _parts_of(study) if study else [run.saved_options()]
     _adapt(parts, moved, accelerator)
     _require_inputs(parts, summaries, [copy.path / name for name in record.checksums])
     if not copy.path.exists():
@@ -87,6 +87,13 @@ def _new_folder(folder: Path, out: str | None) -> Path:
     return target
 
 
+def _parts_of(study: Study) -> list[Options]:
+    """Its own mappings, so that changing them changes the study. `base` comes first."""
+    named = (study.settings, study.variants, study.variant_tune)
+    parts = [study.base, study.grid, study.tune, study.baseline]
+    return parts + [part for by_name in named for part in by_name.values()]
+
+
 def _adapt(
     parts: Sequence[Options], moved: Sequence[Sequence[str]], accelerator: str | None
 ) -> None:
@@ -100,8 +107,9 @@ def _adapt(
             )
     if accelerator:
         for part in [parts[0], *(part for part in parts if _ACCELERATOR in part)]:
-            is_swept = isinstance(part.get(_ACCELERATOR), list)
-            part[_ACCELERATOR] = [accelerator] if is_swept else accelerator
+            if isinstance(part.get(_ACCELERATOR), list):
+                raise InputError(f"--accelerator cannot replace the study's swept {_ACCELERATOR}.")
+            part[_ACCELERATOR] = accelerator
     move_inputs(parts, moved)
     for folder in set_aside_data_folder(parts):
         print(f"--data.dir {folder} is not here, so it is left out. --moved can point at it.")
