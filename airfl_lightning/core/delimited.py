@@ -14,6 +14,7 @@ from contextlib import suppress
 from dataclasses import dataclass, replace
 from itertools import islice
 from pathlib import Path
+from typing import Literal
 
 from airfl_lightning.core.errors import InputError
 from airfl_lightning.core.text import decode
@@ -32,12 +33,16 @@ _GROUPED = {
 
 @dataclass(frozen=True)
 class Delimited:
-    """A table's text, and how it is written. `origin` opens every message about it."""
+    """A table's text, and how it is written. `origin` opens every message about it.
+
+    With strict `quotes`, one that is left open is an error. With none, a quote is plain text.
+    """
 
     origin: str
     text: str
     delimiter: str
     decimal: str = "."
+    quotes: Literal["loose", "strict", "none"] = "loose"
 
     @classmethod
     def read(
@@ -65,14 +70,22 @@ class Delimited:
     def rows(self) -> Iterator[tuple[int, list[str]]]:
         """The line number and stripped cells of each row that holds anything."""
         lines = (match[0] for match in re.finditer(r".*\n|.+", self.text))
-        reader = csv.reader(lines, delimiter=self.delimiter, skipinitialspace=True)
+        reader = csv.reader(
+            lines,
+            delimiter=self.delimiter,
+            skipinitialspace=True,
+            strict=self.quotes == "strict",
+            quoting=csv.QUOTE_NONE if self.quotes == "none" else csv.QUOTE_MINIMAL,
+        )
+        start = 1
         try:
             for row in reader:
                 if any(cells := list(map(str.strip, row))):
                     yield reader.line_num, cells
+                start = reader.line_num + 1
         except csv.Error as error:
             raise InputError(
-                f"{self.origin}, line {reader.line_num}: {error}. Is a quote left open?"
+                f"{self.origin}, line {start}: {error}. Is a quote left open?"
             ) from error
 
     def plain(self, cell: str) -> str:

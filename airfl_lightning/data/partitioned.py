@@ -107,6 +107,11 @@ class PartitionedData:
         node_holdout: Each node keeps this share of its samples out of training, and is also
             tested on them.
         trusted: So many training samples, drawn at random, belong to the server and to no node.
+        text: The column of a CSV or JSON Lines file that holds text. With `label` it is
+            classified, and without, each next token is predicted.
+        tokenizer: The model whose tokenizer reads the text, as a name on the Hugging Face Hub
+            or a folder. By default the network's base.
+        max_tokens: Longer texts are cut to so many tokens. By default 128.
     """
 
     def __init__(
@@ -140,6 +145,9 @@ class PartitionedData:
         split_seed: int | None = None,
         node_holdout: float | None = None,
         trusted: int | None = None,
+        text: Column | None = None,
+        tokenizer: str | None = None,
+        max_tokens: int | None = None,
     ) -> None:
         super().__init__()
         check_count("num_nodes", num_nodes)
@@ -169,6 +177,7 @@ class PartitionedData:
         reading = Reading(
             *(input_kind, channel_axis, task, label, features, ignore, user, pool_users),
             *(test_share, header, decimal, image_size, one_hot, split_seed),
+            *(text, tokenizer, max_tokens),
         )
         self._source = Source(dataset, dir, download, dataset_args, seed, validation, reading)
         self._loaded: Loaded | None = None

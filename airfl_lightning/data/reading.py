@@ -34,19 +34,25 @@ class Reading:
     image_size: int | None = None
     one_hot: Columns = None
     split_seed: int | None = None
+    text: Column | None = None
+    tokenizer: str | None = None
+    max_tokens: int | None = None
 
     def __post_init__(self) -> None:
         check_choice("input_kind", self.input_kind, ("auto", "pixels", "features", "ids"))
         check_choice("channel_axis", self.channel_axis, ("auto", "first", "last"))
         check_choice("task", self.task, ("auto", "classification", "multilabel", "regression"))
         check_choice("decimal", self.decimal, ("auto", "point", "comma"))
-        for name in ("label", "features", "ignore", "user", "one_hot"):
+        for name in ("label", "features", "ignore", "user", "one_hot", "text"):
             value = getattr(self, name)
             columns = listed(value)
             if value == [] or any(type(column) not in (int, str) for column in columns):
                 raise InputError(f"`{name}` must hold column names or numbers, not {value!r}.")
-        if len(listed(self.user)) > 1:
-            raise InputError(f"`user` must be one column, not {self.user!r}.")
+        for name, column in {"user": self.user, "text": self.text}.items():
+            if len(listed(column)) > 1:
+                raise InputError(f"`{name}` must be one column, not {column!r}.")
+        if self.max_tokens is not None:
+            check_count("max_tokens", self.max_tokens)
         for name, flag in {"pool_users": self.pool_users, "header": self.header or False}.items():
             if not isinstance(flag, bool):
                 raise InputError(f"`{name}` must be true or false, not {flag!r}.")

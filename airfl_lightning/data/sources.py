@@ -26,13 +26,15 @@ from airfl_lightning.data.reading import Reading
 from airfl_lightning.data.samples import assemble
 from airfl_lightning.data.splits import Splits
 from airfl_lightning.data.tables import read_table
+from airfl_lightning.data.text_files import JSON_LINES
+from airfl_lightning.data.texts import read_texts
 
 SAMPLE = "mnist-sample"
 IN_MEMORY = "in-memory"
 BUILT_IN = ("auto", "mnist", SAMPLE, "fashion-mnist", "cifar10")
 SAMPLE_FILE = Path(__file__).parent / "sample" / "mnist-sample.npz"
 
-_SUFFIXES = (".npz", ".csv", ".tsv", ".tab", ".txt", ".dat", ".json")
+_SUFFIXES = (".npz", ".csv", ".tsv", ".tab", ".txt", ".dat", *JSON_LINES)
 _ATTEMPTS = 3
 _REMEDY = "put the files there, name their folder with `dir`, or allow a download"
 
@@ -160,8 +162,12 @@ class Source:
             splits = read_folder(path, self.reading)
         elif path.suffix.lower() == ".npz":
             splits = read_npz(path, self.reading)
+        elif self.reading.text is not None:
+            splits = read_texts(path, self.reading)
         elif path.suffix.lower() == ".json":
             splits = read_leaf(f"`dataset` {path}", [[path]], self.reading)
+        elif path.suffix.lower() in JSON_LINES:
+            raise InputError(f"`dataset` {path} is JSON Lines: name its key of text with `text`.")
         else:
             splits = read_table(path, self.reading)
         loaded = _assembled(str(path), str(path), splits)

@@ -28,16 +28,17 @@ class Columns:
 
     def __init__(self, origin: str, names: list[str], reading: Reading) -> None:
         self.names, self._origin, self._reading = names, origin, reading
-        self.user, ignored, features, label, self.one_hot = (
+        self.user, ignored, features, label, self.one_hot, self.text = (
             [self._find(argument, column) for column in listed(getattr(reading, argument))]
-            for argument in ("user", "ignore", "features", "label", "one_hot")
+            for argument in ("user", "ignore", "features", "label", "one_hot", "text")
         )
         inputs = features + [column for column in self.one_hot if column not in features]
-        stated = self.user + ignored + inputs + label
+        stated = self.user + ignored + inputs + label + self.text
         if repeated := [column for column in stated if stated.count(column) > 1]:
             raise InputError(f"{origin}: {self.title(repeated[:1])} is named twice.")
         self.index = [0] if any(names) and not names[0] and 0 not in stated else []
         free = [column for column in range(len(names)) if column not in stated + self.index]
+        free = [] if self.text else free  # Beside a text, only the named columns count.
         self.label = label or self._default_label(free, inputs)
         is_named = any(names[column].casefold() in _LABEL_NAMES for column in self.label)
         self.is_label_guessed = not (label or features or is_named)

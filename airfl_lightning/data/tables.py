@@ -45,7 +45,7 @@ def read_table(file: Path, reading: Reading) -> Splits:
             f"{origin} needs a column of labels and at least one of features. "
             f"Line {sample[-1][0]} was read as {some(sample[-1][1])}."
         )
-    body = _Body(table, heading, columns)
+    body = Body(table, heading, columns)
     targets, task, notes = body.targets(reading.task)
     body.refuse_doubts(targets, task, reading)
     users = body.names(columns.user[0]) if columns.user else None
@@ -61,7 +61,7 @@ def _look_like_classes(values: NDArray) -> bool:
     return are_few and len(distinct) <= max(2, len(values) / 2) and holds_whole_numbers(distinct)
 
 
-class _Body:
+class Body:
     """The rows below the heading. `notes` tells what was taken for what, and `facts` in full."""
 
     def __init__(self, table: Delimited, heading: Heading, columns: Columns) -> None:
@@ -71,6 +71,7 @@ class _Body:
         textual = columns.label + columns.user + columns.one_hot + columns.index
         above, width = {heading.header_line, *heading.skipped_lines}, len(heading.names)
         numbers, texts = [], []
+        self._prose: list[str] = []
         for line, cells in table.rows():
             if line in above:
                 continue
@@ -80,9 +81,12 @@ class _Body:
                 )
             numbers.append(self._features(line, numeric, [cells[column] for column in numeric]))
             texts.append([self._text(line, column, cells[column]) for column in textual])
+            self._prose += [cells[column] for column in columns.text]
             self._lines.append(line)
         if not numbers:
-            raise InputError(f"{table.origin} holds no rows of numbers.")
+            raise InputError(
+                f"{table.origin} holds no rows of {'text' if columns.text else 'numbers'}."
+            )
         self._numbers = dict(zip(numeric, np.stack(numbers, axis=1), strict=True))
         self._texts = dict(zip(textual, np.array(texts, np.str_).T, strict=True))
         self.notes = self._describe()
@@ -112,6 +116,13 @@ class _Body:
             if cell.lower() in _MISSING:
                 raise self._bad_cell(line, column, cell, "missing. Fill it, or delete the row.")
         return self._texts[column]
+
+    def prose(self) -> list[str]:
+        """The column of text, in which none may be empty."""
+        if "" in self._prose:
+            line, column = self._lines[self._prose.index("")], self._columns.text[0]
+            raise self._bad_cell(line, column, "", "missing. Fill it, or delete the row.")
+        return self._prose
 
     def targets(self, task: TaskName) -> tuple[NDArray, TaskName, list[str]]:
         """The targets, their task as far as a table's own rules settle it, and notes."""
@@ -242,7 +253,7 @@ class _Body:
         for column, cell in zip(columns, cells, strict=True):
             value = self._table.number(cell)
             if value is None or not math.isfinite(value):
-                advice = "Mend it, or give the column to `ignore`, `one_hot` or `label`."
+                advice = "Mend it, or give the column to `ignore`, `one_hot`, `label` or `text`."
                 if line == 1:
                     advice += " If the line holds the columns' names, set `header` to true."
                 raise self._bad_cell(line, column, cell, f"not a finite number. {advice}")

@@ -7,6 +7,7 @@ from torch import nn
 
 from airfl_lightning.core import limits
 from airfl_lightning.core.errors import InputError, check_count
+from airfl_lightning.learning.pretrained import image_classifier, language_model, text_classifier
 
 
 def linear(input_shape: tuple[int, ...], num_outputs: int, zero_init: bool = False) -> nn.Module:
@@ -76,6 +77,9 @@ NETWORKS: dict[str, Callable[..., nn.Module]] = {
     "mlp": mlp,
     "cnn": cnn,
     "resnet18": resnet18,
+    "text_classifier": text_classifier,
+    "language_model": language_model,
+    "image_classifier": image_classifier,
 }
 
 

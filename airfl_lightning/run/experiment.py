@@ -24,7 +24,7 @@ from airfl_lightning.options.aggregator import build_aggregator
 from airfl_lightning.options.fingerprints import fingerprints
 from airfl_lightning.options.sections import owner
 from airfl_lightning.options.settings import RunSettings, TrainerSettings
-from airfl_lightning.run import memory
+from airfl_lightning.run import memory, pretrained
 from airfl_lightning.run.base import Base
 from airfl_lightning.run.process_state import fresh_process_state
 from airfl_lightning.run.ranks import Layout, choose_layout
@@ -60,6 +60,7 @@ class Experiment:
 
 def assemble(options: Options) -> Experiment:
     """Raise `InputError` for any run that could not work. The quickest checks come first."""
+    options = pretrained.with_absolute_folders(options)
     with naming_flags(options):
         settings: RunSettings = build(options, "")
         # A file sets torch's defaults only at its first import, which must not be inside a run.
@@ -75,7 +76,7 @@ def assemble(options: Options) -> Experiment:
 
 def _built(options: Options) -> list[Any]:
     """The parts that what an earlier run left behind could change."""
-    data: FederatedData = build(options, "data", partition=build(options, "data.partition"))
+    data = build_data(options)
     summary = data.describe()
     network = build_network(options, summary.input_shape, summary.num_outputs)
     return [data, network.state_dict(), build_aggregator(options)[0]]
@@ -88,7 +89,7 @@ def _assemble(options: Options, settings: RunSettings) -> Experiment:
         raise InputError("--until.seconds needs --radio.bandwidth_hz, to time a channel use.")
     layout = choose_layout(trainer_settings)
     recipe = build(options, "model")
-    data: FederatedData = build(options, "data", partition=build(options, "data.partition"))
+    data = build_data(options)
     NodeShard(data.num_nodes, 0, layout.world_size)
     aggregator, parts = build_aggregator(options)
     aggregator.check_ranks(layout.world_size)
@@ -126,6 +127,7 @@ def _assemble(options: Options, settings: RunSettings) -> Experiment:
         check_export(data.num_nodes, radio.num_antennas, settings.rounds, radio.num_subcarriers)
 
     summary = data.describe()
+    pretrained.check_pixels(options, data)
     if aggregator.attack:
         check_labels(aggregator.attack, summary)
     if not isinstance(options["data.dataset"], PythonObject):
@@ -195,6 +197,12 @@ def _callback(
             "model. Choose --downlink analog, digital or ideal."
         )
     return CohortCallback(aggregator, build(options, "sampler"), data.num_nodes, clock)
+
+
+def build_data(options: Options) -> FederatedData:
+    """The data, in the form that the network takes. Nothing is read yet."""
+    partition = build(options, "data.partition")
+    return build(options, "data", partition=partition, **pretrained.data_arguments(options))
 
 
 def build_network(options: Options, input_shape: tuple[int, ...], num_outputs: int) -> nn.Module:

@@ -16,6 +16,7 @@ from airfl_lightning.core.files import write_text
 from airfl_lightning.core.memory import reporting_memory
 from airfl_lightning.core.sharding import NodeShard
 from airfl_lightning.learning import ReplicaTester
+from airfl_lightning.learning.lora import LoraError
 from airfl_lightning.options import (
     Options,
     build,
@@ -263,7 +264,15 @@ def _fit(
         callbacks: list[Callback] = [base, Restore(checkpoint)] if checkpoint else [base]
         guard = stack.enter_context(closing(StateGuard(experiment, user_callbacks)))
         budget = BudgetGuard(experiment, log)
-        callbacks += [budget, seeding, guard, experiment.aircomp, tester, *user_callbacks]
+        callbacks += [
+            budget,
+            seeding,
+            guard,
+            experiment.aircomp,
+            LoraError(),
+            tester,
+            *user_callbacks,
+        ]
         callbacks += [CallbackAttributes(user_callbacks), LearnerAttributes()]
         wants_bar = show_progress and trainer_settings.enable_progress_bar
         if wants_bar and not has_progress_bar(callbacks):
