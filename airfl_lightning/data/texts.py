@@ -2,12 +2,13 @@
 
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from airfl_lightning.core.errors import InputError
-from airfl_lightning.data.hub import load_tokenizer
+from airfl_lightning.data.hub import load_tokenizer, located
 from airfl_lightning.data.parts import packed
 from airfl_lightning.data.reading import Reading
 from airfl_lightning.data.samples import Samples
@@ -37,7 +38,7 @@ def read_texts(file: Path, reading: Reading) -> Splits:
     texts = body.prose()
     users = body.names(columns.user[0]) if columns.user else None
     targets, task, label_notes = body.targets(reading.task) if columns.label else (None, "auto", [])
-    inputs, notes = _tokenised(texts, reading.tokenizer, reading.max_tokens)
+    inputs, notes, facts = _tokenised(texts, reading.tokenizer, reading.max_tokens)
     notes = [f"the text is {columns.title(columns.text)} (`text`)", *notes, *label_notes]
     if targets is None:
         # The first token has nothing to be predicted from, and a mean over no tokens is NaN.
@@ -50,10 +51,14 @@ def read_texts(file: Path, reading: Reading) -> Splits:
         targets = np.where(inputs["attention_mask"], inputs["input_ids"], IGNORED)
         task = "classification"
     samples = Samples(inputs["input_ids"], targets, users, inputs)
-    return Splits(origin, samples, None, replace(reading, task=task, input_kind="ids"), notes)
+    reading = replace(reading, task=task, input_kind="ids")
+    return Splits(origin, samples, None, reading, notes, facts=body.facts | facts)
 
 
-def _tokenised(texts: list[str], name: str, max_tokens: int | None) -> tuple[NDArray, list[str]]:
+def _tokenised(
+    texts: list[str], name: str, max_tokens: int | None
+) -> tuple[NDArray, list[str], dict[str, Any]]:
+    """The inputs, a note on what was cut, and how to tokenise further texts."""
     tokenizer = load_tokenizer(name)
     fewest, most = tokenizer.num_special_tokens_to_add() + 1, tokenizer.model_max_length
     limit = max_tokens or min(DEFAULT_MAX_TOKENS, most)
@@ -62,9 +67,10 @@ def _tokenised(texts: list[str], name: str, max_tokens: int | None) -> tuple[NDA
         raise InputError(f"`max_tokens` must be {bound} for {name}, not {limit:,}.")
     one_more = tokenizer(texts, truncation=True, max_length=limit + 1)["input_ids"]
     cut = sum(len(ids) > limit for ids in one_more)
-    encoded = tokenizer(
-        texts, padding=True, truncation=True, max_length=limit, return_attention_mask=True
-    )
+    call = {"padding": True, "truncation": True, "max_length": limit}
+    encoded = tokenizer(texts, **call, return_attention_mask=True)
     parts = {key: np.array(encoded[key], np.int64) for key in ("input_ids", "attention_mask")}
     note = f"{cut:,} of {len(texts):,} texts are cut to {limit:,} tokens (`max_tokens`)"
-    return packed(parts), [note] * bool(cut)
+    arguments = {"pad_token": tokenizer.pad_token, "padding_side": tokenizer.padding_side}
+    facts = {"tokenizer": located(name), "tokenizer_args": arguments, "tokenizer_call": call}
+    return packed(parts), [note] * bool(cut), facts

@@ -11,7 +11,8 @@ import pytest
 from airfl_lightning.options import read_config, resolve
 
 ROOT = Path(__file__).parents[2]
-CONFIGS = sorted(p for p in (ROOT / "configs").rglob("*.yaml") if p.parent.name != "studies")
+TESTED_ELSEWHERE = ("studies", "pretrained")
+CONFIGS = sorted(p for p in ROOT.glob("configs/**/*.yaml") if p.parent.name not in TESTED_ELSEWHERE)
 
 
 def test_the_defaults_are_the_papers_experiment():
