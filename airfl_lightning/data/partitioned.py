@@ -109,8 +109,8 @@ class PartitionedData:
         trusted: So many training samples, drawn at random, belong to the server and to no node.
         text: The column of a CSV or JSON Lines file that holds text. With `label` it is
             classified, and without, each next token is predicted.
-        tokenizer: The model whose tokenizer reads the text, as a name on the Hugging Face Hub
-            or a folder. By default the network's base.
+        tokenizer: For a network of your own, the model whose tokenizer reads the text: its name
+            on the Hugging Face Hub, or a folder.
         max_tokens: Longer texts are cut to so many tokens. By default 128.
     """
 

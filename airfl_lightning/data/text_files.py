@@ -10,7 +10,6 @@ from pathlib import Path
 from airfl_lightning.core.delimited import Delimited
 from airfl_lightning.core.errors import InputError
 from airfl_lightning.core.table_header import Heading, Row, extent
-from airfl_lightning.core.text import decode
 from airfl_lightning.data.names import tidy
 from airfl_lightning.data.reading import Reading, listed, some
 
@@ -23,7 +22,7 @@ def open_texts(origin: str, file: Path, reading: Reading) -> tuple[Delimited, He
     """Prose is full of commas and semicolons, so the delimiter is told from the header."""
     table = Delimited.read(file, origin, ".")
     if file.suffix.lower() in JSON_LINES:
-        return _open_json_lines(origin, file, reading)
+        return _open_json_lines(origin, table.text, reading)
     if isinstance(reading.text, int) and reading.header is None:
         raise InputError("`text` is a number, so say with `header` whether the columns have names.")
     found = []
@@ -41,16 +40,19 @@ def open_texts(origin: str, file: Path, reading: Reading) -> tuple[Delimited, He
         raise InputError(f"{origin} has no column {reading.text!r} for `text`. {seen}.")
     *_, delimiter, (line, cells) = max(found)
     table = replace(table, delimiter=delimiter, quotes="strict")
-    if delimiter == "\t":
-        try:
-            list(table.rows())
-        except (
-            InputError
-        ):  # Tabs need no quotes, so many programs leave the text's own as they are.
-            table = replace(table, quotes="none")
+    if delimiter == "\t" and _has_loose_quotes(table):
+        table = replace(table, quotes="none")
     if reading.header is False:
         return table, Heading([""] * extent(cells), None, list(range(1, line)))
     return table, Heading(cells[: extent(cells)], line, list(range(1, line)))
+
+
+def _has_loose_quotes(table: Delimited) -> bool:
+    """Tabs need no quotes, so many programs leave the text's own, which then swallow rows."""
+    try:
+        return any("\t" in cell and "\n" in cell for _, cells in table.rows() for cell in cells)
+    except InputError:
+        return True
 
 
 def _has_text_column(cells: list[str], reading: Reading) -> bool:
@@ -59,12 +61,11 @@ def _has_text_column(cells: list[str], reading: Reading) -> bool:
     return tidy(str(reading.text)).casefold() in (tidy(cell).casefold() for cell in cells)
 
 
-def _open_json_lines(origin: str, file: Path, reading: Reading) -> tuple[Delimited, Heading]:
+def _open_json_lines(origin: str, text: str, reading: Reading) -> tuple[Delimited, Heading]:
     """The keys that the options name are its columns, and any other key may hold anything."""
     if reading.header is not None:
         raise InputError("`header` would have no effect on JSON Lines.")
     keys = [str(key) for c in (reading.text, reading.label, reading.user) for key in listed(c)]
-    text = decode(file.read_bytes(), origin)
 
     class JsonLines(Delimited):
         def rows(self) -> Iterator[Row]:

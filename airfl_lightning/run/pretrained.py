@@ -6,7 +6,7 @@ from torch import Tensor
 
 from airfl_lightning.core.errors import InputError
 from airfl_lightning.data import FederatedData
-from airfl_lightning.data.hub import located
+from airfl_lightning.data.hub import load_tokenizer, located
 from airfl_lightning.options import Options
 
 _FOR_TEXT = ("text_classifier", "language_model")
@@ -38,6 +38,9 @@ def data_arguments(options: Options) -> dict[str, Any]:
         raise InputError(f"`network` {network} needs the column of labels: name it with `label`.")
     if network == "language_model" and options["data.label"] is not None:
         raise InputError(f"`label` would have no effect: `network` {network} predicts the text.")
+    if options["data.tokenizer"] is not None:
+        raise InputError(f"`tokenizer` is for your own network: {network} uses that of its `base`.")
+    load_tokenizer(options["model.network.base"], "base")  # So that a fault names this option.
     return {"tokenizer": options["model.network.base"]}
 
 

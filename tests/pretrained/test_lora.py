@@ -85,7 +85,7 @@ def test_a_users_network_logs_the_error_of_its_local_models(own_run, tmp_path, a
     old, new = (deltas(averaged(nodes, shares)) for nodes in (before, after))
     error = (products - new).norm().item()
     assert logged.lora_error == pytest.approx(error, rel=1e-3)
-    assert logged.lora_relative_error == pytest.approx(error / (new - old).norm(), rel=1e-3)
+    assert logged.lora_relative_error == pytest.approx(error / (new - old).norm().item(), rel=1e-3)
 
 
 @pytest.mark.slow

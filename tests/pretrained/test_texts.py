@@ -46,8 +46,8 @@ def test_every_form_gives_the_same_texts(tmp_path, content):
 
 def test_texts_keep_their_lines_and_quotes(tmp_path):
     assert read(tmp_path, 'text,y\n"one\n\ntwo",1\nthree,0\n') == ["one\n\ntwo", "three"]
-    raw = ['"Open', '"Hello" she said', "end"]
-    assert read(tmp_path, lines("text\ty", raw, "{}\t1"), "a.tsv") == raw
+    for raw in (['"Hello" she said', "end"], ['"Open', "between", 'shut"']):
+        assert read(tmp_path, lines("text\ty", raw, "{}\t1"), "a.tsv") == raw
 
 
 def test_a_file_with_no_header_is_read_by_number(tmp_path):
