@@ -25,7 +25,7 @@ def open_texts(origin: str, file: Path, reading: Reading) -> tuple[Delimited, He
         return _open_json_lines(origin, table.text, reading)
     if isinstance(reading.text, int) and reading.header is None:
         raise InputError("`text` is a number, so say with `header` whether the columns have names.")
-    found = []
+    found: list[tuple[float, int, str, Row]] = []
     for delimiter in (_NO_DELIMITER, *"\t;|,"):
         sample: list[Row] = []
         with suppress(InputError):  # Reading it in earnest names the line.
