@@ -12,7 +12,7 @@ import numpy as np
 import torch
 from torch.nn.functional import cross_entropy
 
-NODES, BATCH, TOKENS, RANK, SIDE, TESTED = 20, 4, 24, 4, 64, 16
+NODES, BATCH, TOKENS, RANK, SIDE, TESTED = 20, 4, 24, 4, 64, 4
 MEMORY_TARGET, TIME_TARGET = 1.5, 1.1
 #: By network, its base and the layers that get LoRA.
 CASES = {
@@ -54,7 +54,7 @@ def plain_model(case: str) -> tuple[torch.nn.Module, Callable[[torch.Tensor], to
         model = transformers.AutoModelForSequenceClassification.from_pretrained(base)
         task, labels = "SEQ_CLS", torch.arange(400) % 2
     config = peft.LoraConfig(r=RANK, lora_alpha=RANK, target_modules=targets, task_type=task)
-    model = peft.get_peft_model(model, config).eval()  # No dropout in the body, as in the run.
+    model = peft.get_peft_model(model, config).train()
     ids, mask = items["input_ids"], items["attention_mask"]
     return model, lambda rows: model(ids[rows], mask[rows], labels=labels[rows]).loss
 
@@ -77,14 +77,15 @@ def job(case: str, folder: str) -> dict:
     base, targets = CASES[case]
     options = {"model.network": case, "model.network.base": base, "model.optimizer": "adam"}
     options |= {"model.lr": 1e-3, "data.num_nodes": NODES, "data.batch_size": BATCH}
-    options |= {"data.partition": "iid", "test_every": 100, "test_samples": TESTED}
+    options |= {"data.partition": "iid", "test_every": 100}
     if targets is None:
         frozen = {"model.network.freeze_body": True, "model.network.image_size": SIDE}
-        return options | frozen | {"data.dataset": "mnist-sample"}
+        return options | frozen | {"data.dataset": "mnist-sample", "data.validation": TESTED / 6000}
     file = Path(folder, "texts.csv")
     file.write_text("text,y\n" + "".join(f"{text},{n % 2}\n" for n, text in enumerate(texts())))
     options |= {"model.network.lora_rank": RANK, "model.network.lora_targets": targets}
     options |= {"data.dataset": str(file), "data.text": "text", "data.max_tokens": TOKENS}
+    options["data.test_share"] = TESTED / 400
     return options | ({"data.label": "y"} if case == "text_classifier" else {})
 
 

@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from airfl_lightning.core.errors import InputError
+from airfl_lightning.data.arrays import Keys
 from airfl_lightning.data.hub import load_tokenizer, located
 from airfl_lightning.data.parts import packed
 from airfl_lightning.data.reading import Reading
@@ -50,7 +51,8 @@ def read_texts(file: Path, reading: Reading) -> Splits:
         inputs, users = inputs[kept], None if users is None else users[kept]
         targets = np.where(inputs["attention_mask"], inputs["input_ids"], IGNORED)
         task = "classification"
-    samples = Samples(inputs["input_ids"], targets, users, inputs)
+    keys = Keys("input_ids", None if columns.label else "labels")  # A language model shifts them.
+    samples = Samples(inputs["input_ids"], targets, users, inputs, keys)
     reading = replace(reading, task=task, input_kind="ids")
     return Splits(origin, samples, None, reading, notes, facts=body.facts | facts)
 

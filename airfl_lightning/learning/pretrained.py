@@ -1,6 +1,7 @@
 """Pretrained networks of `transformers` and `timm`: trained whole, at the head, or with LoRA."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import torch
@@ -153,11 +154,8 @@ def _transformer(
     with loading("base", base):
         folder = model_folder("base", base)
         import transformers
-        from transformers.utils import logging
 
-        verbosity = logging.get_verbosity()
-        logging.set_verbosity_error()  # Its report of new weights is checked by the callers.
-        try:
+        with _quiet():  # Its report of new weights is checked by the callers.
             network, report = getattr(transformers, kind).from_pretrained(
                 folder,
                 dtype="auto" if is_frozen else torch.float32,
@@ -166,10 +164,22 @@ def _transformer(
                 output_loading_info=True,
                 **settings,
             )
-        finally:
-            logging.set_verbosity(verbosity)
     network.name_or_path = network.config.name_or_path = base  # For an adapter's own config.
     return network, [*report["missing_keys"], *(name for name, *_ in report["mismatched_keys"])]
+
+
+@contextmanager
+def _quiet() -> Iterator[None]:
+    from transformers.utils import logging
+
+    verbosity = logging.get_verbosity()
+    logging.set_verbosity_error()
+    hook = logging.set_tqdm_hook(lambda bar, args, kwargs: bar(*args, **kwargs | {"disable": True}))
+    try:
+        yield
+    finally:
+        logging.set_verbosity(verbosity)
+        logging.set_tqdm_hook(hook)
 
 
 def _require_loaded(base: str, new: list[str]) -> None:
@@ -180,8 +190,11 @@ def _require_loaded(base: str, new: list[str]) -> None:
 def _adapted(
     network: Any, base: str, head: list[str], is_frozen: bool, lora: dict[str, Any]
 ) -> nn.Module:
-    """A frozen body is in evaluation mode: it has no dropout, and keeps its statistics."""
-    network.requires_grad_(not is_frozen).train(not is_frozen)
+    """A frozen body keeps its statistics. Without LoRA it has no dropout either."""
+    network.requires_grad_(not is_frozen).train(bool(lora) or not is_frozen)
+    for layer in network.modules():
+        if is_frozen and hasattr(layer, "running_mean"):
+            layer.eval()
     for layer in map(network.get_submodule, head):
         if _weights(layer)[0].dtype != torch.float32:  # Half precision rounds small steps away.
             layer.float().register_forward_pre_hook(_in_own_precision)
@@ -193,6 +206,7 @@ def _adapted(
 
         freezes_a = lora.pop("freezes_a")
         lora["target_modules"] = _targets(network, head, lora["target_modules"])
+        lora["fan_in_fan_out"] = any(map(_is_transposed, network.modules()))
         network = peft.get_peft_model(network, peft.LoraConfig(**lora, modules_to_save=head))
     for name, weight in network.named_parameters():
         if freezes_a and "lora_A" in name.split("."):
@@ -206,7 +220,7 @@ def _targets(network: nn.Module, head: list[str], wanted: list[str] | None) -> l
     layers = [
         name
         for name, layer in network.named_modules()
-        if isinstance(layer, nn.Linear | nn.Conv2d) or type(layer).__name__ == "Conv1D"  # GPT-2's.
+        if isinstance(layer, nn.Linear | nn.Conv2d) or _is_transposed(layer)
         if getattr(layer, "groups", 1) == 1 and layer is not output and not _is_within(name, head)
     ]
     for name in wanted or ():
@@ -214,6 +228,11 @@ def _targets(network: nn.Module, head: list[str], wanted: list[str] | None) -> l
             known = ", ".join(dict.fromkeys(layer.rpartition(".")[2] for layer in layers))
             raise InputError(f"`lora_targets` {name!r} is no layer of the body. It has {known}.")
     return wanted or layers
+
+
+def _is_transposed(layer: nn.Module) -> bool:
+    """Whether it is GPT-2's kind of linear layer."""
+    return type(layer).__name__ == "Conv1D"
 
 
 def _weights(layer: nn.Module) -> list[nn.Parameter]:

@@ -4,6 +4,7 @@ data:
   text: text
   label: topic
   max_tokens: 24
+  test_share: 0.05
   partition: iid
   batch_size: 4
 model:
@@ -15,4 +16,3 @@ model:
   lr: 0.002
 rounds: 15
 test_every: 15
-test_samples: 200

@@ -33,10 +33,12 @@ def bases(tmp_path_factory):
     sizes |= {"max_position_embeddings": 32, "initializer_range": 0.3}
     with torch.random.fork_rng():
         torch.manual_seed(0)
-        bert = transformers.BertConfig(**sizes, intermediate_size=16)
+        still = {"hidden_dropout_prob": 0.0, "attention_probs_dropout_prob": 0.0}
+        bert = transformers.BertConfig(**sizes, **still, intermediate_size=16)
         transformers.BertForMaskedLM(bert).save_pretrained(root / "bert")
         save_tokenizer(root / "bert", pad_token="<pad>")
-        config = transformers.GPT2Config(**sizes, bos_token_id=2, eos_token_id=2)
+        still = dict.fromkeys(("resid_pdrop", "embd_pdrop", "attn_pdrop"), 0.0)
+        config = transformers.GPT2Config(**sizes, **still, bos_token_id=2, eos_token_id=2)
         gpt2 = transformers.GPT2LMHeadModel(config)
         for name, dtype in {"gpt2": torch.float32, "half": torch.bfloat16}.items():
             gpt2.to(dtype).save_pretrained(root / name)

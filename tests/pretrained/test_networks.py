@@ -119,7 +119,7 @@ def test_a_folder_is_saved_as_an_absolute_path(runs, airfl, bases, tmp_path):
 @pytest.mark.parametrize("config", sorted(CONFIGS.glob("*.yaml")), ids=lambda path: path.stem)
 def test_config_trains(runs, tmp_path, config):
     options = read_config(config)
-    small = runs[options["model.network"]] | {"test_samples": 4, "out": tmp_path / "a"}
+    small = runs[options["model.network"]] | {"data.validation": 0.2, "out": tmp_path / "a"}
     if RANK in options:
         small["model.network.lora_targets"] = None
     assert np.isfinite(train(options, small, quiet=True).metrics.loss[3])
