@@ -13,6 +13,7 @@ from torch import nn
 
 from airfl_lightning.core.errors import InputError
 from airfl_lightning.core.files import WriteError
+from airfl_lightning.data.hub import load_tokenizer
 from airfl_lightning.data.reading import some
 from airfl_lightning.options import resolve
 from airfl_lightning.options.fingerprints import changed
@@ -56,6 +57,12 @@ def export(
             "tested_on": "validation" if options.get("data.validation") else "test",
             "left_out": _left_out(model, trained, common),
         }
+        if tokenizer := preprocessing.get("tokenizer"):
+            load_tokenizer(tokenizer).save_pretrained(folder)
+        if options["model.network"] == "image_classifier":
+            from timm.data import resolve_model_data_config
+
+            preprocessing["timm_transform"] = resolve_model_data_config(model)
         classes = preprocessing.get("class_names", [])
         record["form"] = write_network(model, folder, out, trained, classes)
         for name, content in {"preprocessing": preprocessing, "export": record}.items():
