@@ -39,13 +39,14 @@ def redirected(to: Redirection) -> Iterator[None]:
         names = [name for name in sys.modules if name.partition(".")[0] in to.modules]
         return {name: sys.modules.pop(name) for name in names}
 
-    before, others = json.dumps(redirection()), take_out()
+    before, others, path = json.dumps(redirection()), take_out(), list(sys.path)
     os.environ[_VARIABLE] = json.dumps(to)
     redirection()
     try:
         yield
     finally:
         os.environ[_VARIABLE] = before
+        sys.path[:] = path  # The code may have added its own folder.
         take_out()
         sys.modules.update(others)
 

@@ -9,8 +9,8 @@ from typing import Any
 from airfl_lightning.core.imports import anchored, located, own_module, source_of, split_path
 from airfl_lightning.options.imported_code import modules_imported
 
-# Libraries that a run loads only if its options ask for them.
-_OPTIONAL = ("sionna", "transformers", "tokenizers", "peft", "timm")
+# A run loads these only if its options need them. torchmetrics loads the top of transformers.
+_OPTIONAL = ("sionna", "transformers.modeling_utils", "peft", "timm")
 
 
 @dataclass
@@ -40,7 +40,7 @@ def own_sources(*layers: Mapping[str, Any]) -> Sources:
 
     A file must import as a whole, so what its other classes import counts too.
     """
-    found = Sources(libraries={name for name in _OPTIONAL if name in sys.modules})
+    found = Sources(libraries={name.partition(".")[0] for name in _OPTIONAL if name in sys.modules})
     wanted: list[str] = []
     for text in dict.fromkeys(texts_in([dict(layer) for layer in layers])):
         module, name = split_path(text)

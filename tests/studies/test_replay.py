@@ -164,6 +164,7 @@ def test_a_moved_run_loads_and_resumes(hand_over, command):
     theirs = importlib.import_module("net_width")
     torch.testing.assert_close(load_replica(run, trust_code=True).state_dict(), wanted)
     assert sys.modules["net_width"] is theirs
+    assert not [folder for folder in sys.path if "source-copy" in folder]
     assert command("train", "--out", run, "--resume", "--trust_code", "--rounds", 4)[0] == 0
     pd.testing.assert_frame_equal(airfl.load(run).metrics, whole, check_dtype=False)
     assert files_in(run / "source-copy") == copy
