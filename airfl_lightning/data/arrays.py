@@ -20,10 +20,14 @@ Redraw = Callable[[NDArray[np.int64]], tuple[NDArray, NDArray | None, NDArray]]
 
 
 class Keys(NamedTuple):
-    """What dict items call their input and their target, where that is one key."""
+    """What dict items call their input and their target, where that is one key.
+
+    The targets of running text are its own tokens, each to be predicted from those before it.
+    """
 
     input: str | None = None
     label: str | None = None
+    is_running_text: bool = False
 
 
 @dataclass(frozen=True)

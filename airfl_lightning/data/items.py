@@ -92,7 +92,7 @@ class ItemReader:
             _stacked(origin, targets),
             None if users[0] is None else _stacked(origin, users),
             offered,
-            Keys(*(str(key[0]) if len(key) == 1 else None for key in keys)),
+            Keys(*(str(key[0]) if len(key) == 1 else None for key in keys)),  # type: ignore[arg-type]
         )
 
     def _copied(self, name: str, item: Any) -> tuple[Any, NDArray, NDArray | None, Any]:

@@ -51,7 +51,7 @@ def read_texts(file: Path, reading: Reading) -> Splits:
         inputs, users = inputs[kept], None if users is None else users[kept]
         targets = np.where(inputs["attention_mask"], inputs["input_ids"], IGNORED)
         task = "classification"
-    keys = Keys("input_ids", None if columns.label else "labels")  # A language model shifts them.
+    keys = Keys("input_ids") if columns.label else Keys("input_ids", "labels", is_running_text=True)
     samples = Samples(inputs["input_ids"], targets, users, inputs, keys)
     reading = replace(reading, task=task, input_kind="ids")
     return Splits(origin, samples, None, reading, notes, facts=body.facts | facts)

@@ -21,6 +21,7 @@ from airfl_lightning.learning.tasks import Task
 # Fewer samples in a call than this, and Python's overhead outweighs the arithmetic.
 _MIN_SAMPLES = 256
 _MOST_BYTES_FOR_THAT = 2**28
+_BATCH_FOR_OTHER_LOSSES = 32
 _MAX_GROUP_ON_A_CPU = 32
 
 
@@ -49,6 +50,8 @@ def evaluate(
     samples = workspace_bytes(replicas) // (group * sized.bytes_per_sample)
     fewest = min(_MIN_SAMPLES, _MOST_BYTES_FOR_THAT // sized.bytes_per_sample)
     samples = max(1, fewest, min(samples, plan.samples_to_copy(replicas)))
+    if task.has_other_loss:  # It may be no mean, and would then depend on the memory at hand.
+        samples = _BATCH_FOR_OTHER_LOSSES
     total = len(targets) if chosen is None else chosen.shape[1]
     if task.output_shape is None and task.own_loss is not None:  # Such outputs cannot be joined.
         samples = total

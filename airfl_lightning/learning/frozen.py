@@ -23,6 +23,7 @@ def layers_at_rest(network: nn.Module) -> set[str]:
 def has_modes_at_rest(network: nn.Module) -> bool:
     """Whether a layer at rest might compute otherwise in training."""
     at_rest = layers_at_rest(network)
+    # The attributes are those of dropout, recurrent and attention layers, norms and RReLU.
     return any(
         not type(layer).__module__.startswith("torch.nn.")
         or any(hasattr(layer, sign) for sign in ("p", "dropout", "running_mean", "lower"))

@@ -23,20 +23,19 @@ def with_networks_loss(trial: Trial, task: Task, data: FederatedData) -> Task:
     as_labels = replace(task, kind="multilabel", has_other_loss=True)
     if task.kind == "regression" and not _gives_other_loss(trial, as_labels):
         return as_labels
-    task = replace(task, has_other_loss=_gives_other_loss(trial, task))
-    if task.kind != "multiclass" or trial.targets.ndim == 1:
-        return task
-    if (shift := _shift_of_labels(trial, task, data)) is None:
-        return replace(task, kind="own", has_other_loss=True)
-    return replace(task, predicts_next=shift == 1)
+    if task.kind == "multiclass" and trial.targets.ndim > 1:
+        if (shift := _shift_of_labels(trial, task, data)) is None:
+            return replace(task, kind="own", has_other_loss=True)
+        task = replace(task, predicts_next=shift == 1)
+    return replace(task, has_other_loss=_gives_other_loss(trial, task))
 
 
-def check_shift(trial: Trial, task: Task, data: FederatedData) -> None:
-    """Refuse labels that would teach a language model to copy a token, or to skip one."""
+def with_shift(trial: Trial, task: Task, data: FederatedData) -> Task:
+    """The task with a class at every position. No language model may learn to copy or to skip."""
     labels = data.example_targets(8)
     ids = next((t for t in tensors_of(data.examples(8)) if t.shape == labels.shape), None)
     if ids is None:
-        return
+        return task
     are_ids = ((labels == ids) | (labels == IGNORED)).all()
     are_next = ((labels[:, :-1] == ids[:, 1:]) | (labels[:, :-1] == IGNORED)).all()
     if task.predicts_next and are_next and not are_ids:
@@ -44,12 +43,20 @@ def check_shift(trial: Trial, task: Task, data: FederatedData) -> None:
             f"The items' {LABELS} are the next tokens, but `network` shifts them itself. "
             "Give the ids unshifted."
         )
-    is_unused = trial.call.label_shape is None and task.own_loss is None
-    if is_unused and are_ids and _asks_for_labels(trial):
+    is_text = data.item_keys.is_running_text
+    if trial.call.label_shape is not None or not (are_ids and (is_text or _asks_for_labels(trial))):
+        return task
+    if task.own_loss is not None and _shift_of_labels(trial, task, data) != 1:
+        raise InputError(
+            "The targets are the input ids, so `loss` must score each position by the next one's "
+            "target. Otherwise the network would learn to copy."
+        )
+    if task.own_loss is None and not is_text:
         raise InputError(
             "The targets are the input ids, so `network` would learn to copy them. For its own "
             f"loss, give dict items whose target is called {LABELS}."
         )
+    return replace(task, predicts_next=True)
 
 
 def _asks_for_labels(trial: Trial) -> bool:
@@ -71,7 +78,7 @@ def scores_its_own_ids(data: FederatedData, width: int) -> bool:
 
 
 def _shift_of_labels(trial: Trial, task: Task, data: FederatedData) -> int | None:
-    """Whether the network's loss rewards a position for its own label (0) or the next one's (1).
+    """Whether the loss rewards a position for its own label (0) or the next one's (1).
 
     None if it plainly does neither, and an accuracy would mean nothing.
     """
@@ -79,9 +86,11 @@ def _shift_of_labels(trial: Trial, task: Task, data: FederatedData) -> int | Non
     labels = torch.randint(data.describe().num_outputs, trial.targets.shape, generator=draws)
     trial = replace(trial, targets=labels)
     with trial.running():
-        scores, loss = trial.call.outputs(trial.copy(training=False), trial.arguments())
+        scores, *own = trial.call.outputs(trial.copy(training=False), trial.arguments())
         if not scores.requires_grad:
             return None
+        given = labels[None, : trial.count].to(scores.device)
+        loss = own[0] if own else task.node_losses(scores[None], given).sum()
         (slopes,) = torch.autograd.grad(loss, scores, materialize_grads=True)
     slopes = task.scores(slopes.cpu()[None], trial.count)[0]
     rewarded, is_scored = slopes.argmin(dim=1), slopes.any(dim=1)

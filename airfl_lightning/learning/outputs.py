@@ -12,7 +12,7 @@ from torch.nn import functional
 from airfl_lightning.core.errors import InputError
 from airfl_lightning.core.seeding import seeded_torch
 from airfl_lightning.data import DataSummary, FederatedData
-from airfl_lightning.learning.labelled import check_shift, scores_its_own_ids, with_networks_loss
+from airfl_lightning.learning.labelled import scores_its_own_ids, with_networks_loss, with_shift
 from airfl_lightning.learning.tasks import Kind, Task
 from airfl_lightning.learning.trials import Trial
 
@@ -57,7 +57,7 @@ def find_task(trial: Trial, data: FederatedData, loss: Callable[..., Tensor] | N
         _refuse_embedding(replace(trial, samples=data.examples(3)), sizes, class_axis, summary)
     if kind == "multiclass" and len(sizes) > 1:
         task = replace(task, is_language=scores_its_own_ids(data, sizes[class_axis]))
-        check_shift(trial, task, data)
+        task = with_shift(trial, task, data)
     plainly = [_gives_probabilities(trial, task, mode) for mode in (True, False)]
     in_training, in_testing = (
         known or (kind != "multiclass" and _stays_in_unit_range(trial, mode))

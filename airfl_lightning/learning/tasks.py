@@ -33,7 +33,7 @@ class Task:
         gives_probabilities_in_testing: The same in evaluation mode.
         is_cast: Whether they come in half precision, or are a sigmoid's in another dtype.
         has_own_sigmoid: Whether only their range shows that they are probabilities.
-        predicts_next: Whether the network's own loss scores each position by the next one's label.
+        predicts_next: Whether each position is scored by the next one's target.
         has_other_loss: Whether the network's own loss differs from the built-in one.
         is_language: Whether the class at every position is a token.
     """
@@ -87,6 +87,7 @@ class Task:
     def node_losses(self, outputs: Tensor, targets: Tensor) -> Tensor:
         """Each replica's loss of these predictions."""
         if self.own_loss is None:
+            targets = self.aligned(targets)
             losses = self.row_losses(self.scores(outputs, targets.shape[1]), targets)
             return losses.sum(dim=1) / self.rows_counted(targets)
         outputs = self.shaped(outputs, targets.shape[1])

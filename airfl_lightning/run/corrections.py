@@ -130,7 +130,7 @@ CORRECTIONS: list[Correction] = [
     Correction(
         "a network's own loss",
         "it was not given the items' labels, and a built-in loss was used",
-        lambda run: run.model.task.has_other_loss,
+        lambda run: run.model.task.has_other_loss or run.model.task.predicts_next,
     ),
 ]
 REVISION = len(CORRECTIONS)

@@ -34,7 +34,7 @@ _NAME = re.compile(r"[^\W\d][\w ./-]*")
 _TAKEN = re.compile(
     r"round|seed|scheme|variant|status|lr|drift|senders|oracle|(local_)?loss"
     r"|(accuracy|f1|mae|r2)(_worst|_best)?|(server|held_out)_(accuracy|loss|f1|mae|r2).*"
-    r"|(server_)?perplexity"
+    r"|(server_)?perplexity|lora(_relative)?_error"
     r"|mse(_max|_measured|_uplink|_downlink|_bias)?|gradient_mse|(node_|server_)?power(_.+)?_w"
     r"|(total_)?((uplink_|downlink_|overhead_)?(channel_uses|energy)|seconds|joules)"
     r"|(up|down)link_(gap|snr)_db"

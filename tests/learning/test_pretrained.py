@@ -165,7 +165,7 @@ def test_a_model_trains_by_its_own_loss(case, monkeypatch):
     )
     result, labels = plain.eval()(**columns), columns["labels"]
     assert figures["loss"] == pytest.approx(result.loss.item(), rel=1e-4)
-    assert model.task.has_other_loss == (shift == 1 or labels.is_floating_point())
+    assert model.task.has_other_loss == labels.is_floating_point()
     if shift is None:
         assert "perplexity" not in figures
     else:
@@ -241,6 +241,31 @@ def test_a_named_loss_is_obeyed_in_place_of_the_models():
 def test_labels_that_would_teach_something_else_are_refused(columns, message):
     with pytest.raises(InputError, match=message):
         fit(gpt2(), data_of(columns))
+
+
+def test_a_loss_of_ones_own_must_shift_the_ids():
+    def loss(logits, ids, shift=1):
+        return functional.cross_entropy(logits[:, : 6 - shift].mT, ids[:, shift:])
+
+    columns = {"input_ids": IDS, "labels": IDS}
+    _, figures = fit(gpt2(), data_of(columns), loss=loss)
+    assert figures["perplexity"] == pytest.approx(math.exp(figures["loss"]), rel=1e-5)
+    with pytest.raises(InputError, match="learn to copy"):
+        fit(gpt2(), data_of(columns), loss=loss, loss_args={"shift": 0})
+
+
+def test_a_loss_that_is_no_mean_is_tested_in_fixed_batches():
+    class Summing(nn.Linear):
+        def forward(self, x, labels):
+            logits = super().forward(x)
+            return {
+                "logits": logits,
+                "loss": functional.cross_entropy(logits, labels, reduction="sum"),
+            }
+
+    columns = {"x": X.repeat(8, 1) / 9, "labels": CLASSES.repeat(8)}
+    model, figures = fit(Summing(4, 3), data_of(columns))
+    assert figures["loss"] == pytest.approx(model.replica(0)(**columns)["loss"].item() / 3)
 
 
 def test_floating_labels_under_a_binary_loss_are_no_regression():

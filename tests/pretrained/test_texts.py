@@ -11,6 +11,9 @@ from airfl_lightning.data.reading import Reading
 from airfl_lightning.data.table_columns import Columns
 from airfl_lightning.data.tables import Body
 from airfl_lightning.data.text_files import open_texts
+from airfl_lightning.learning import FederatedModel
+from airfl_lightning.learning.gradients import take_local_steps
+from airfl_lightning.learning.replicas import Replicas
 
 PROSE = ['He said "no"; twice, même', "a; b; c", "1,5", "NA"]
 QUOTED = ['"He said ""no""; twice, même"', '"a; b; c"', '"1,5"', "NA"]
@@ -102,3 +105,18 @@ def test_each_author_is_a_node(bases, tmp_path):
     firsts = data.shards(range(3)).inputs[:, 0].split(data.describe().shard_sizes.tolist())
     assert [torch.unique(ids).tolist() for ids in firsts] == [[3], [4], [5]]
     assert data.preprocessing()["class_names"] == ["1", "2"]
+
+
+@pytest.mark.slow
+def test_a_network_without_labels_learns_the_next_token(bases, texts):
+    data = FederatedData(str(texts), num_nodes=1, text="text", tokenizer=str(bases / "bert"))
+    network = torch.nn.Embedding(30, 30)
+    model = FederatedModel(network, data)
+    shards = data.shards(range(1))
+    _, losses = take_local_steps(
+        Replicas(network, 1), shards, model.plan, model.task, seed=0, round=1
+    )
+    wanted = torch.nn.functional.cross_entropy(
+        network(shards.inputs[:, :-1]).mT, shards.targets[:, 1:]
+    )
+    assert losses.item() == pytest.approx(wanted.item())
