@@ -11,6 +11,8 @@ from airfl_lightning.options import Options
 from airfl_lightning.options.own_sources import texts_in
 
 _INPUT = re.compile(r"data\.dataset|channel\.\w*path")
+# A hub's names have a slash too, so only an absolute path is surely a folder.
+_HUB_OR_FOLDER = ("model.network.base", "data.tokenizer")
 # Unlike a built-in name or an import path.
 _FILE = re.compile(r"(?!.*\.py:\w+$)(.*[/\\].*|.*\.(npz|npy|mat|h5|[ct]sv|tab|txt|dat|jsonl?))")
 
@@ -46,12 +48,19 @@ def set_aside_data_folder(parts: Sequence[Options]) -> Iterator[str]:
 
 
 def missing_inputs(parts: Sequence[Options]) -> dict[str, str]:
-    """Each data or channel file that is not here, with its option."""
+    """Each data, model or channel file that is not here, with its option."""
     folders = ["", *texts_in([part.get("data.dir") for part in parts])]
     return {
         text: option
         for part in parts
-        for option in filter(_INPUT.fullmatch, part)
-        for text in filter(_FILE.fullmatch, texts_in(part[option]))
+        for option, value in part.items()
+        for text in texts_in(value)
+        if _names_file(option, text)
         if not any(os.path.exists(absolute_path(f) / os.path.expanduser(text)) for f in folders)
     }
+
+
+def _names_file(option: str, text: str) -> bool:
+    if option in _HUB_OR_FOLDER:
+        return os.path.isabs(text) and ".py:" not in text
+    return bool(_INPUT.fullmatch(option) and _FILE.fullmatch(text))

@@ -17,6 +17,7 @@ import airfl_lightning as airfl
 from airfl_lightning.__main__ import main
 from airfl_lightning.aggregation import Codec
 from airfl_lightning.run import load_replica
+from airfl_lightning.studies.moved_inputs import missing_inputs
 
 pytestmark = pytest.mark.slow
 
@@ -246,6 +247,12 @@ def test_missing_inputs_are_named_and_can_be_pointed_at(kind, hand_over, command
     status, said = command(*moved, "--out", "other")
     assert (status, "DIFFER" in said) == (1, True)
     assert "the contents of --data.dataset" in said or kind == "study"
+
+
+def test_a_model_s_folder_is_missed_but_not_a_name_on_the_hub(tmp_path):
+    gone = str(tmp_path / "gone")
+    parts = [{"model.network.base": [gone, "org/model", str(tmp_path)]}]
+    assert missing_inputs(parts) == {gone: "model.network.base"}
 
 
 def test_a_file_that_the_code_reads_is_named_and_not_copied(hand_over, command):
