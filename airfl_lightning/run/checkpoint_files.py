@@ -114,7 +114,7 @@ def save_checkpoint(
         _remove_old(folder)
 
 
-def save_base(folder: Path, tensors: dict[str, Tensor]) -> None:
+def save_frozen(folder: Path, tensors: dict[str, Tensor]) -> None:
     """Write the frozen tensors that all of a run's checkpoints need."""
     if tensors:
         _write(folder / _BASE, {"format_version": FORMAT_VERSION, "tensors": tensors})

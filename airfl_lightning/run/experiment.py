@@ -25,7 +25,7 @@ from airfl_lightning.options.fingerprints import fingerprints
 from airfl_lightning.options.sections import owner
 from airfl_lightning.options.settings import RunSettings, TrainerSettings
 from airfl_lightning.run import memory, pretrained
-from airfl_lightning.run.base import Base
+from airfl_lightning.run.frozen import Frozen
 from airfl_lightning.run.process_state import fresh_process_state
 from airfl_lightning.run.ranks import Layout, choose_layout
 from airfl_lightning.run.trainer import user_objects
@@ -53,7 +53,7 @@ class Experiment:
     channel: ChannelModel | None
     fingerprints: dict[str, str]
     check_memory: Callable[[int], None]
-    base: Base
+    frozen: Frozen
     preprocessing: dict[str, Any]
     accepted_edits: list[dict[str, Any]] = field(default_factory=list)
 
@@ -142,7 +142,7 @@ def _assemble(options: Options, settings: RunSettings) -> Experiment:
     sizes.check(memory.blueprint(make_network))
     aggregator.check(seats or data.num_nodes, settings.rounds)
     objects = map(owner, python_objects(options))
-    network, base = Base.built(make_network, is_named="model.network" not in objects)
+    network, frozen = Frozen.built(make_network, is_named="model.network" not in objects)
     model = FederatedModel(network, data, recipe, settings.seed, local.rule)
     check_memory = partial(sizes.check, network, model.plan.bytes_per_sample)
     check_memory(0)
@@ -166,7 +166,7 @@ def _assemble(options: Options, settings: RunSettings) -> Experiment:
         channel,
         checksums,
         check_memory,
-        base,
+        frozen,
         data.preprocessing(),
     )
 

@@ -37,23 +37,25 @@ def write_network(
 def _write_whole(network: Any, folder: Path, classes: list[str]) -> str:
     """A library's form holds only what its config describes, so it is loaded again to see."""
     with TemporaryDirectory(dir=folder) as name:
-        trial, form, again = Path(name), "", None
+        trial, form, other, cause = Path(name), "", list[str](), ""
         if _is_a(network, "transformers", "PreTrainedModel"):
             _label(network.config, classes)
             network.save_pretrained(trial)
             form = f"a transformers {type(network).__name__}"
-            again = _tried(lambda: type(network).from_pretrained(trial))
+            other, cause = _reloaded(network, lambda: type(network).from_pretrained(trial))
         elif hasattr(network, "pretrained_cfg") and (timm := sys.modules.get("timm")):
             labels = {"label_names": classes} if len(classes) == network.num_classes else {}
             timm.models._hub.save_for_hf(network, trial, labels, safe_serialization=True)
             form = "a timm model"
-            again = _tried(lambda: timm.create_model(f"local-dir:{trial}", pretrained=True))
-        if again is not None and _are_alike(network, again) and not _differences(network, again):
+            source = f"local-dir:{trial}"
+            other, cause = _reloaded(network, lambda: timm.create_model(source, pretrained=True))
+        cause = cause or (f"{other[0]} differs" if other else "")
+        if form and not cause:
             for file in trial.iterdir():
                 file.rename(folder / file.name)
             return form
     _save(_tensors(network), folder / "model.safetensors")
-    cause = f", since its library would not load it back as {form}" if form else ""
+    cause = f", since its library would not load it back as {form} ({cause})" if form else ""
     return f"a state dict in model.safetensors{cause}"
 
 
@@ -64,19 +66,18 @@ def _write_adapter(
 
     base, config = network.get_base_model(), network.active_peft_config
     network.save_pretrained(folder, save_embedding_layers=False)
-    again = None
+    other, cause = list[str](), "it is no named transformers model"
     if _is_a(base, "transformers", "PreTrainedModel") and base.name_or_path:
         _label(base.config, classes)
         settings = {"config": copy.deepcopy(base.config), "revision": config.revision}
-        again = _tried(
+        other, cause = _reloaded(
+            network,
             lambda: PeftModel.from_pretrained(
                 type(base).from_pretrained(base.name_or_path, **settings), folder
-            )
+            ),
         )
-    if again is not None and _are_alike(network, again):
-        trained = {*trained, *_differences(network, again)}
-    else:
-        again = None
+    trained = {*trained, *other}
+    if cause:
         config.base_model_name_or_path, config.revision = str(out.absolute() / BASE_FOLDER), None
         network.save_pretrained(folder, save_embedding_layers=False)
 
@@ -88,12 +89,12 @@ def _write_adapter(
     _save(load_file(file) | beside, file)
 
     (folder / BASE_FOLDER).mkdir()
-    if again is not None:
+    if not cause:
         base.config.save_pretrained(folder / BASE_FOLDER)
         return f"a peft adapter for {config.base_model_name_or_path}"
     bare = base if config.is_prompt_learning else network.unload()
     form = _write_whole(bare, folder / BASE_FOLDER, classes)
-    return f"a peft adapter, with its base in {BASE_FOLDER}/ as {form}"
+    return f"a peft adapter, with its base in {BASE_FOLDER}/ ({cause}) as {form}"
 
 
 def _is_a(network: nn.Module, library: str, name: str) -> bool:
@@ -106,18 +107,22 @@ def _label(config: Any, classes: list[str]) -> None:
         config.label2id = {name: number for number, name in enumerate(classes)}
 
 
-def _tried(load: Callable[[], nn.Module]) -> nn.Module | None:
+def _reloaded(network: nn.Module, load: Callable[[], nn.Module]) -> tuple[list[str], str]:
+    """The tensors in which what `load` gives differs, or else why it is another network."""
     silenced = logging.root.manager.disable
     logging.disable(logging.WARNING)  # They would report the new head that an adapter then fills.
     try:
         with seeded_torch(_UNUSUAL_SEED):
-            return load()
+            again = load()
     except Exception as error:  # The libraries' errors have no common base.
         if ran_out_of_memory(error):
             raise
-        return None
+        return [], f"{type(error).__name__}: {error}".splitlines()[0][:200]
     finally:
         logging.disable(silenced)
+    if not _are_alike(network, again):
+        return [], "its layers are not those of its config"
+    return _differences(network, again), ""
 
 
 def _are_alike(network: nn.Module, other: nn.Module) -> bool:

@@ -57,7 +57,7 @@ def export(
             "tested_on": "validation" if options.get("data.validation") else "test",
             "left_out": _left_out(model, trained, common),
         }
-        if tokenizer := preprocessing.get("tokenizer"):
+        if tokenizer := preprocessing.pop("tokenizer", None):  # It may be a path on this machine.
             load_tokenizer(tokenizer).save_pretrained(folder)
         if options["model.network"] == "image_classifier":
             from timm.data import resolve_model_data_config

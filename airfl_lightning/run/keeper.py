@@ -10,13 +10,13 @@ from pytorch_lightning.callbacks import Checkpoint, Timer
 
 from airfl_lightning.core.arrays import Real
 from airfl_lightning.learning import ReplicaTester
-from airfl_lightning.run.base import BaseKeeper
 from airfl_lightning.run.budget import BudgetGuard
 from airfl_lightning.run.checkpoint_files import save_checkpoint
 from airfl_lightning.run.corrections import REVISION
 from airfl_lightning.run.device import device_name
 from airfl_lightning.run.experiment import Experiment
 from airfl_lightning.run.folder import RunFolder, stored_options
+from airfl_lightning.run.frozen import FrozenKeeper
 from airfl_lightning.run.run_log import RunLog
 from airfl_lightning.run.snapshot import Snapshot, node_tensors
 from airfl_lightning.run.state_guard import StateGuard
@@ -41,7 +41,7 @@ class RoundKeeper(Checkpoint):
         stop: StopRequest,
         guard: StateGuard,
         budget: BudgetGuard,
-        base: BaseKeeper,
+        base: FrozenKeeper,
     ) -> None:
         self._experiment = experiment
         self._folder = folder

@@ -12,10 +12,10 @@ from airfl_lightning.learning import NETWORKS
 from airfl_lightning.options import resolve
 from airfl_lightning.options.replayable import as_options
 from airfl_lightning.options.sections import owner
-from airfl_lightning.run.base import checksums, stored_base
 from airfl_lightning.run.checkpoint_files import Checkpoint, newest_checkpoint
 from airfl_lightning.run.experiment import build_network
 from airfl_lightning.run.folder import RunFolder, conflicts
+from airfl_lightning.run.frozen import checksums, stored_frozen
 from airfl_lightning.run.process_state import fresh_process_state
 from airfl_lightning.run.source_copy import recorded_code
 
@@ -63,7 +63,7 @@ def load_replica(
     network = network.cpu().eval()
     with torch.no_grad():
         shapes = {key.partition("/")[2]: t.shape[1:] for key, t in common["tensors"].items()}
-        whole = stored_base(checkpoint, checksums(network, common["base"])) | server
+        whole = stored_frozen(checkpoint, checksums(network, common["base"])) | server
         shapes |= {name: tensor.shape for name, tensor in whole.items()}
         for name, tensor in (*network.named_parameters(), *network.named_buffers()):
             if isinstance(tensor, nn.UninitializedParameter | nn.UninitializedBuffer):

@@ -8,13 +8,13 @@ from typing import Any
 from airfl_lightning.core.errors import InputError
 from airfl_lightning.options import Options
 from airfl_lightning.options.fingerprints import changed, described
-from airfl_lightning.run.base import stored_base
 from airfl_lightning.run.budget import spent_budgets
 from airfl_lightning.run.checkpoint_files import Checkpoint, newest_checkpoint
 from airfl_lightning.run.corrections import corrections_of
 from airfl_lightning.run.device import CPU, device_name
 from airfl_lightning.run.experiment import Experiment
 from airfl_lightning.run.folder import RunFolder, resumed_options
+from airfl_lightning.run.frozen import stored_frozen
 
 
 @dataclass
@@ -53,7 +53,7 @@ class Resumption:
                 "Run it again in another --out."
             )
         edits = self._accepted_edits(checkpoint, experiment)
-        stored_base(checkpoint, experiment.base.checksums)
+        stored_frozen(checkpoint, experiment.frozen.checksums)
         if checkpoint.round > experiment.settings.rounds:
             raise InputError(f"--rounds is below round {checkpoint.round} of {checkpoint.file}.")
         if causes := spent_budgets(experiment.options, checkpoint.common["log"]):

@@ -30,7 +30,6 @@ from airfl_lightning.options import (
 )
 from airfl_lightning.options.own_sources import own_sources
 from airfl_lightning.options.replayable import as_options
-from airfl_lightning.run.base import BaseKeeper
 from airfl_lightning.run.budget import BudgetGuard
 from airfl_lightning.run.callback_attributes import CallbackAttributes
 from airfl_lightning.run.checkpoint_files import Checkpoint, open_checkpoint
@@ -38,6 +37,7 @@ from airfl_lightning.run.device import device_name, kernels
 from airfl_lightning.run.earlier_result import replacing_result
 from airfl_lightning.run.experiment import Experiment, assemble
 from airfl_lightning.run.folder import RunFolder, newest_match, stored_options
+from airfl_lightning.run.frozen import FrozenKeeper
 from airfl_lightning.run.keeper import RoundKeeper, log_closing_test
 from airfl_lightning.run.learner_attributes import LearnerAttributes
 from airfl_lightning.run.memory import free_earlier_runs
@@ -260,7 +260,7 @@ def _fit(
         ExitStack() as stack,
     ):
         user_callbacks, user_loggers = user_objects(trainer_settings)
-        base = BaseKeeper(experiment.base, checkpoint)
+        base = FrozenKeeper(experiment.frozen, checkpoint)
         callbacks: list[Callback] = [base, Restore(checkpoint)] if checkpoint else [base]
         guard = stack.enter_context(closing(StateGuard(experiment, user_callbacks)))
         budget = BudgetGuard(experiment, log)

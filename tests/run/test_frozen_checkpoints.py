@@ -7,7 +7,7 @@ from pytorch_lightning import Callback
 from torch import nn
 
 from airfl_lightning.core.errors import InputError
-from airfl_lightning.run import base, load_replica, train
+from airfl_lightning.run import frozen, load_replica, train
 
 pytestmark = pytest.mark.slow
 WIDTH = 512
@@ -49,7 +49,7 @@ class Watch(Callback):
 
     def on_train_batch_end(self, trainer, model, *_):
         if self.meddles and trainer.global_step == 2:
-            model.replicas.frozen["1.bias"].add_(1)
+            model.replicas.frozen["1.bias"].data.add_(1)
         self.last = model.replica(1).state_dict()
 
 
@@ -162,8 +162,8 @@ def test_version_1_held_all_that_is_frozen_and_each_nodes_constants(run, second_
 
 
 def test_checkpoints_do_not_hash_the_base_again(run, monkeypatch):
-    calls, checksum = [], base._checksum
-    monkeypatch.setattr(base, "_checksum", lambda tensor: calls.append(1) or checksum(tensor))
+    calls, checksum = [], frozen._checksum
+    monkeypatch.setattr(frozen, "_checksum", lambda tensor: calls.append(1) or checksum(tensor))
     run(seeded, "once", rounds=1)
     once = len(calls)
     run(seeded, rounds=5, checkpoint_every=1)

@@ -6,6 +6,7 @@ to a file beside the checkpoints.
 
 import gc
 import hashlib
+import zlib
 from collections.abc import Callable, Container, Mapping
 from dataclasses import dataclass
 from pathlib import Path
@@ -19,11 +20,11 @@ from airfl_lightning.core.errors import InputError
 from airfl_lightning.data.reading import some
 from airfl_lightning.learning import FederatedModel
 from airfl_lightning.learning.modules import State
-from airfl_lightning.run.checkpoint_files import Checkpoint, save_base
+from airfl_lightning.run.checkpoint_files import Checkpoint, save_frozen
 
 
 @dataclass(frozen=True)
-class Base:
+class Frozen:
     """The checksums of a new network's untrained tensors, and the names of those that repeat."""
 
     checksums: dict[str, str]
@@ -55,7 +56,7 @@ def checksums(network: nn.Module, also: Container[str] = ()) -> dict[str, str]:
     }
 
 
-def stored_base(checkpoint: Checkpoint, built: Mapping[str, str]) -> State:
+def stored_frozen(checkpoint: Checkpoint, built: Mapping[str, str]) -> State:
     """The run's frozen tensors that its folder holds. The others must have been `built` alike."""
     stored, wanted = checkpoint.frozen_tensors(), checkpoint.common["base"]
     others = [name for name in wanted if name not in stored]
@@ -69,45 +70,52 @@ def stored_base(checkpoint: Checkpoint, built: Mapping[str, str]) -> State:
     return stored
 
 
-class BaseKeeper(Callback):
+class FrozenKeeper(Callback):
     """Restores the base, and tells what to save of it. It stands before the user's callbacks."""
 
-    def __init__(self, base: Base, checkpoint: Checkpoint | None) -> None:
-        self._base, self._checkpoint = base, checkpoint
+    def __init__(self, frozen: Frozen, checkpoint: Checkpoint | None) -> None:
+        self._frozen, self._checkpoint = frozen, checkpoint
         self._is_written = checkpoint is not None
 
     def on_fit_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
         self._replicas = cast(FederatedModel, pl_module).replicas
         frozen = self._replicas.frozen
-        self._checksums = {name: self._base.checksums.get(name, "unknown") for name in frozen}
+        self._checksums = {name: self._frozen.checksums.get(name, "unknown") for name in frozen}
         if checkpoint := self._checkpoint:
             self._checksums = dict(checkpoint.common["base"])
-            stored = stored_base(checkpoint, self._base.checksums)
+            stored = stored_frozen(checkpoint, self._frozen.checksums)
             for name, tensor in frozen.items():
                 if name in stored or name not in self._checksums:
                     tensor.copy_(stored[name] if name in stored else checkpoint.constant(name))
-        self._marks = {name: _mark(frozen[name]) for name in frozen.keys() & self._checksums}
+        self._crcs = {name: _crc(frozen[name]) for name in frozen.keys() & self._checksums}
 
     def save(self, folder: Path) -> dict[str, Any]:
         """Write what is written once, and return a checkpoint's entries. For the first rank."""
         frozen = {name: tensor.detach() for name, tensor in self._replicas.frozen.items()}
         if not self._is_written:
-            save_base(folder, {n: t for n, t in frozen.items() if n not in self._base.repeatable})
+            save_frozen(
+                folder, {n: t for n, t in frozen.items() if n not in self._frozen.repeatable}
+            )
             self._is_written = True
         # A callback may write to a frozen tensor, and so does an embedding with `max_norm`.
-        changed = [n for n, t in self._replicas.frozen.items() if _mark(t) != self._marks.get(n)]
+        changed = [n for n, t in frozen.items() if _crc(t) != self._crcs.get(n)]
         return {
             "base": {name: self._checksums[name] for name in frozen if name not in changed},
             "frozen": {name: frozen[name] for name in changed},
         }
 
 
-def _mark(tensor: Tensor) -> tuple[int, int]:
-    return tensor._version, tensor.data_ptr() if tensor.layout == torch.strided else id(tensor)
+def _crc(tensor: Tensor) -> int:
+    """Quick enough for every checkpoint."""
+    return zlib.crc32(_bytes(tensor))
 
 
 def _checksum(tensor: Tensor) -> str:
-    flat = tensor.detach().cpu().to_dense().resolve_conj().flatten().contiguous()
     checksum = hashlib.sha256(f"{tensor.dtype}{list(tensor.shape)}".encode())
-    checksum.update(flat.view(torch.uint8).numpy().data)
+    checksum.update(_bytes(tensor))
     return checksum.hexdigest()[:16]
+
+
+def _bytes(tensor: Tensor) -> memoryview:
+    flat = tensor.detach().cpu().to_dense().resolve_conj().flatten().contiguous()
+    return flat.view(torch.uint8).numpy().data
