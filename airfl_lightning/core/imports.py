@@ -66,7 +66,7 @@ def split_path(path: str) -> tuple[str, str]:
 def import_module(name: str) -> ModuleType:
     """A module by its name, or a `file.py` as it now stands."""
     _forget_reloaded()
-    redirection()  # A worker's first look at it.
+    redirection()  # In a worker, this installs the finder of a folder's copies.
     if name.endswith(".py"):
         return _import_file(name)
     # An installed command, unlike a script, does not look in the working folder.
@@ -89,7 +89,7 @@ def anchored(path: str) -> str:
     return f"{_places(file)[0]}:{name}" if file.endswith(".py") else path
 
 
-def located(file: str) -> Path:
+def source_path(file: str) -> Path:
     """The file that is run for a `file.py`: itself, or its copy if one is in use."""
     return Path(_places(file)[1]).resolve()
 
@@ -177,7 +177,7 @@ def _forget_reloaded() -> None:
 
 
 def _import_file(file: str) -> ModuleType:
-    location = located(file)
+    location = source_path(file)
     source = location.read_bytes()
     name = _module_name(location, source)
     if name not in sys.modules:

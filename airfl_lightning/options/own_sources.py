@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-from airfl_lightning.core.imports import anchored, located, own_module, source_of, split_path
+from airfl_lightning.core.imports import anchored, own_module, source_of, source_path, split_path
 from airfl_lightning.options.imported_code import modules_imported
 
 # A run loads these only if its options need them. torchmetrics loads the top of transformers.
@@ -44,7 +44,11 @@ def own_sources(*layers: Mapping[str, Any]) -> Sources:
     wanted: list[str] = []
     for text in dict.fromkeys(texts_in([dict(layer) for layer in layers])):
         module, name = split_path(text)
-        if module.endswith(".py") and name.isidentifier() and (file := located(module)).is_file():
+        if (
+            module.endswith(".py")
+            and name.isidentifier()
+            and (file := source_path(module)).is_file()
+        ):
             found.files[module] = split_path(anchored(text))[0], file
             found.contents[file] = file.read_bytes()
             wanted += modules_imported(found.contents[file], "")
