@@ -26,6 +26,9 @@ class Attack:
 
     They then follow the scheme: its codecs, its reports and its power control.
 
+    A subclass's constructor takes `**options`, and passes them to `super().__init__`. A second
+    vector, such as SCAFFOLD's control, is not forged.
+
     Args:
         count: So many attackers, drawn by the seed. A larger count keeps those of a smaller one.
         ids: Or these nodes, counted from 0.

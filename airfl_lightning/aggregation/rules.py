@@ -1,4 +1,7 @@
-"""The choices of `rule`. Distances are in double precision, since a spoilt sum can be huge."""
+"""The choices of `rule`. Distances are in double precision, since a spoilt sum can be huge.
+
+They count all groups alike, whatever their numbers of samples.
+"""
 
 import math
 

@@ -1,6 +1,8 @@
 # The reflecting surface of Liu, Yuan and Zhang (arXiv 2011.10282), with all nodes near it.
 # At a wavelength w for 915 MHz and with G = 5 dBi, the direct gain is G (w / (4 pi r))^3.76, and
 # an element's is G^2 L^2 (w / 10)^2 w^2 / (64 pi^3 r1^2 r2^2). The downlink's levels are ours.
+# This is the path loss behind the results stored with their code. Another version of their main.py
+# has a reflected path 21.98 dB weaker, which is surface_loss_db: 84.333.
 data.num_nodes: 40
 channel: Surface
 channel.num_elements: 40

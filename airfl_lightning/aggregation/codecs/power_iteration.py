@@ -12,6 +12,9 @@ class PowerIteration(FactorCodec):
     The sum reads U^T R, and the next Q is orth(R). A layer that this would not shorten, such as
     a bias, goes as it is.
 
+    LASER shares power by each factor's norm in the same round, which costs it nothing. Here it goes
+    by earlier sums, which all nodes have heard.
+
     Args:
         rank: The rows of U and of Q.
         alternate: Make one exchange a round, on the two sides in turn, as LASER's code does.

@@ -15,6 +15,9 @@ class OneBit(Scheme):
     After arXiv 2001.05713, but with any design and a noisy downlink. With `pack`, two signs make
     a 4-QAM symbol. Every weight moves by the learning rate, which should be small, such as 0.001.
 
+    If X of K signs are right and each arrives at an SNR of rho in its dimension, the vote is wrong
+    with probability E Q((2 X - K) sqrt(rho)). Votes count by the nodes' weights.
+
     Args:
         threshold: Truncate: a node stays silent where its small-scale gain, whose mean is 1, is
             lower. The design is then BroadbandTruncation.

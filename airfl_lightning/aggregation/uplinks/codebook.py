@@ -20,6 +20,9 @@ class CodebookUplink(SumUplink):
     After MD-AirComp (arXiv 2405.15969), but the counts come from least squares on one beam. In
     each round another node fits the centroids to its own blocks, and shares them digitally.
 
+    The centroids take 8 bits an entry on both links, which are always charged. More senders need
+    longer sequences.
+
     Args:
         block: The entries that are quantised together.
         centroids: How many there are. One is always zero.

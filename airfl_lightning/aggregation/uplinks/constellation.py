@@ -17,6 +17,9 @@ class ConstellationUplink(SumUplink):
     After SumComp (arXiv 2310.20504). The symbols are PAM, or QAM with `pack`. The lattice spans
     the largest magnitude at any node, and the nodes round at random and without bias.
 
+    With a spacing s and real noise of deviation n, the server misreads an inner point with
+    probability 2 Q(s / 2n).
+
     Args:
         levels: The points for each entry. An odd number has a point at zero.
     """

@@ -18,6 +18,10 @@ class EnergyUplink(MultipleAccess):
     is strong. The nodes report their largest magnitude, unless their codec bounds it, as that of a
     vote does. The server's mean path gains only set the result's scale.
 
+    With one antenna, unit powers and unit Rayleigh fading, minus wins a vote with probability
+    (K_minus + sigma^2 / 2) / (K + sigma^2). A full vote takes twice the node's power on one of the
+    two channel uses.
+
     Args:
         invert_path_loss: Power control: nodes know their mean path gain, and near ones lower their
             power by it. A number between 0 and 1 makes up for that share of it, in decibels.

@@ -70,6 +70,9 @@ def corrected_bound(
     `M_l = (1 - mu / rho) M_(l-1) + (U_l + V_l + zeta^2 D_(l-1)) / (2 rho)`. The nodes have equal
     weights, and the errors have zero mean given the past. With V = 0 it is Theorem 1.
 
+    A resynchronisation moves the mean replica by a vector of power J, the sum of V_l / (K rho^2)
+    since the last. Smoothness and Cauchy-Schwarz then turn M into `(sqrt(M) + sqrt(rho J / 2))^2`.
+
     Args:
         initial_gap: F - F* of the common starting point.
         uplink_power: U_l, the power of the error that all nodes share.

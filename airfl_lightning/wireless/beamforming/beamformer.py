@@ -57,6 +57,9 @@ class Beam:
 def max_min_beamformer(channels: ArrayLike, solver: str | Solver = "sca") -> Beam:
     """Maximise `min_k |g_k^H w|^2` over unit vectors `w`.
 
+    The same channels give the same beam, alone or in a batch. A batch runs on one core, but `sca`
+    and `exact` release Python's lock, so threads can share out calls.
+
     Args:
         channels: The `g_k` as rows, complex `[K, N]` or `[batch, K, N]`, at any scale.
         solver: A key of `SOLVERS`, or a `Solver` instance.

@@ -38,6 +38,10 @@ class DC(LiftedSolver):
         """From the relaxation, minimise `Lambda + Omega Tr((I - w w^H) U)` again and again.
 
         `w` is the leading eigenvector of the previous `U`. The best `w` seen is returned.
+
+        The trace covers the whole product, where the paper misplaces a bracket. The paper gives no
+        Omega, and a fixed one can end above rank one, so it grows. The beam is an eigenvector
+        because a matrix of rank one has no ordinary Cholesky factor.
         """
         from airfl_lightning.wireless.beamforming.relaxation import Relaxation
 

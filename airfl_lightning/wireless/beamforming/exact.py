@@ -11,6 +11,8 @@ _MOST_BOXES = 50_000_000  # A box takes 56 bytes.
 class Exact(Solver):
     """Branch and bound: proves its beam optimal, at a cost that grows fast with the antennas.
 
+    Its argument cuts are credited to Lu and Liu, whose text was not checked.
+
     Args:
         tolerance_db: Stop when no beam can be better by more than this.
         max_boxes: The work limit. On reaching it, the best beam so far is returned with the

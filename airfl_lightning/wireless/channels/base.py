@@ -150,6 +150,9 @@ class ChannelModel(ABC):
         """Takes the place of `draw` when there are several subcarriers.
 
         It gives the channels of each, or of only one if the band is flat, as it is by default.
+
+        Return `Channels.per_subcarrier(uplink, downlink)` for links `[M, K, N]`. `band.response`
+        turns delays into phases.
         """
         return [self.draw(num_nodes, num_antennas, seed, round)]
 
@@ -186,7 +189,11 @@ class ChannelModel(ABC):
 
     @property
     def is_rayleigh(self) -> bool:
-        """Whether entries are CN(0, path gain) and fresh in each round, as closed forms assume."""
+        """Whether entries are CN(0, path gain) and fresh in each round, as closed forms assume.
+
+        A subclass of a built-in model keeps its parent's answer, unless it overrides `draw`,
+        `draw_subcarriers`, `sound` or `taps`.
+        """
         return False
 
     def fingerprint(self) -> str:

@@ -41,6 +41,10 @@ def export_channels(
 
     With a run's `radio` it holds the subcarriers, and a surface as that run steers it.
     `weights` are the nodes' shares of that run's global gradient, if they are unequal.
+
+    The scalar `airfl_channels_format` is 1, or 2 if the links have a last axis of subcarriers.
+    Unknown positions are NaN. A surface's three links are not kept, so with `csi_error` its replay
+    draws other estimates.
     """
     check_export(num_nodes, num_antennas, rounds)
     if radio is not None and radio.num_antennas != num_antennas:

@@ -15,7 +15,10 @@ AXES = ("x", "y", "z")
 
 
 class Geometry:
-    """A server, nodes at given or uniformly random positions, path loss and shadowing."""
+    """A server, nodes at given or uniformly random positions, path loss and shadowing.
+
+    The path loss is not capped below 1 m, and a ring's radii are measured on the ground.
+    """
 
     def __init__(
         self,

@@ -23,6 +23,9 @@ class Surface(Steered, Rician):
     and `r_2` metres. The other options are `Rician`'s; `correlation` and `reciprocal` hold for all
     three links.
 
+    In free space, an element of area A loses `-20 log10(A / (4 pi m^2))` dB. With `csi_error`, the
+    direct links and the nodes' hops have that error, and the hop to the server is known.
+
     Args:
         num_elements: Reflecting elements (L).
         phases: max-min (chosen with the beam, for the weakest node), random, or your own

@@ -55,6 +55,9 @@ class Sionna(ChannelModel):
     and the clusters in every round. All antennas are isotropic and vertically polarised. The server
     stands above the origin, and its antennas lie half a wavelength apart along y.
 
+    Indoor nodes have low-loss walls at every carrier, where Sionna alone would take a 20 dB wall
+    below 6 GHz. A stated cyclic prefix must cover 7 times the nodes' largest delay spread.
+
     Args:
         scenario: UMi (a street canyon with a 10 m mast) or UMa (a macro cell with a 25 m mast).
         carrier_hz: The carrier frequency, from 0.5 to 100 GHz.

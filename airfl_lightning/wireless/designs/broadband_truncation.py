@@ -19,6 +19,9 @@ class BroadbandTruncation(Design):
     could break the limit, so we lower it when a node would spend more than it has saved. We cut on
     the gain behind the max-min beam, and the server divides by the weights that arrive.
 
+    One round may pass the limit by up to 1 / (g E1(g)). More antennas do not raise the level, but
+    fewer nodes are cut.
+
     Args:
         threshold: The small-scale gain g that a node needs to send on a subcarrier. Rayleigh
             fading has a mean of 1, and loses a share of 1 - exp(-g).

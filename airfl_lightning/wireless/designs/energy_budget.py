@@ -14,6 +14,9 @@ class EnergyBudget(Design):
     q p <= V B^2, which minimises drift plus penalty. So q never passes V B plus the node's power
     limit, and its mean power over T rounds is at most B + q / T.
 
+    It logs the largest q as `longest_queue`. The beam and the level are those for all available
+    nodes, so a node's cost does not depend on who else sits out.
+
     Args:
         budget_w: B, each node's long-term mean power over the uplink's channel uses, in watts.
         tradeoff: V. A larger one lets nodes borrow more, and so wait for better channels.

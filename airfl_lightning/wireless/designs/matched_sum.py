@@ -16,6 +16,9 @@ class MatchedSum(Design):
 
     Many antennas average the fading out, but not the path loss: near nodes count for more.
 
+    On unit Rayleigh channels, the MSE is (sum_k |x_k - mean|^2 + sigma^2) / ((N - 1) K) with
+    measured, which so needs two antennas, and (sum_k |x_k|^2 + sigma^2) / (N K) with rayleigh.
+
     Args:
         normalise: What s^H y is divided by. With measured, |s|^2, so that the nodes' shares sum
             to one on any channel. With rayleigh, its mean on Rayleigh channels, as published; a
