@@ -5,6 +5,7 @@ Two schemes with one seed see the same channels and data, and resuming needs no 
 
 from collections.abc import Iterable
 from enum import IntEnum, unique
+from functools import lru_cache
 
 import numpy as np
 from numpy.typing import NDArray
@@ -67,20 +68,17 @@ def generator(seed: int, stream: Stream, *address: int) -> np.random.Generator:
     return np.random.Generator(np.random.SFC64(_sequence(seed, stream, address)))
 
 
+@lru_cache(2**15)  # A study's trials of one seed ask for the same addresses.
 def integer_seed(seed: int, stream: Stream, *address: int) -> int:
     """A 63-bit seed for the same address, for libraries with generators of their own."""
-    return int(_sequence(seed, stream, address).generate_state(1, np.uint64)[0] >> np.uint64(1))
+    return int(_sequence(seed, stream, address).generate_state(1, np.uint64)[0]) >> 1
 
 
 def integer_seeds(
     seed: int, stream: Stream, address: tuple[int, ...], last: Iterable[int]
 ) -> list[int]:
     """`integer_seed` for several addresses that differ only in their last number."""
-    start, seeds = (int(stream), *map(int, address)), []
-    for number in last:
-        sequence = np.random.SeedSequence(seed, spawn_key=(*start, int(number)))
-        seeds.append(int(sequence.generate_state(1, np.uint64)[0]) >> 1)
-    return seeds
+    return [integer_seed(seed, stream, *address, number) for number in last]
 
 
 def complex_normal(rng: np.random.Generator, *shape: int) -> NDArray[np.complex128]:

@@ -3,7 +3,7 @@
 import zlib
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, Literal, NamedTuple
 
 import numpy as np
@@ -144,17 +144,36 @@ def float_inputs(
     """`(inputs[indices] - mean) / deviation` on the device, with no second copy of that size."""
     result = torch.empty((len(indices), *inputs.shape[1:]), device=device, dtype=dtype)
     are_pixels = inputs.dtype == np.uint8 if are_pixels is None else are_pixels
-    # Other inputs may have an offset that float32 would round their variation away against.
-    exact = np.float32 if are_pixels and dtype != torch.float64 else np.float64
+    scale = scaling(moments, "cpu", dtype, are_pixels)
     for rows in _chunks(len(indices), inputs[0].size):
-        chunk: NDArray[np.floating] = inputs[indices[rows]].astype(exact, copy=False)
-        if are_pixels:
-            chunk /= 255
-        if moments is not None:
-            chunk -= moments[0].astype(exact)
-            chunk /= moments[1].astype(exact)
-        result[rows].copy_(torch.from_numpy(chunk))
+        chunk = inputs[indices[rows]]
+        known = chunk if chunk.dtype == np.uint8 else chunk.astype(np.float64, copy=False)
+        result[rows] = scale(torch.from_numpy(known))
     return result
+
+
+def scaling(
+    moments: tuple[NDArray, NDArray] | None,
+    device: torch.device | str,
+    dtype: torch.dtype,
+    are_pixels: bool,
+) -> Callable[[Tensor], Tensor]:
+    """From stored samples on the device to the network's inputs."""
+    # Other inputs may have an offset that float32 would round their variation away against.
+    exact = torch.float32 if are_pixels and dtype != torch.float64 else torch.float64
+    both = [torch.tensor(moment, dtype=exact, device=device) for moment in moments or ()]
+    return partial(_scaled, exact, dtype, are_pixels, both)
+
+
+def _scaled(
+    exact: torch.dtype, dtype: torch.dtype, are_pixels: bool, moments: list[Tensor], stored: Tensor
+) -> Tensor:
+    values = stored.to(exact, copy=True)
+    if are_pixels:
+        values.div_(255)
+    if moments:
+        values.sub_(moments[0]).div_(moments[1])
+    return values.to(dtype)
 
 
 def _chunks(count: int, sample_entries: int) -> Iterator[slice]:

@@ -12,7 +12,7 @@ from torch import Tensor
 from airfl_lightning.core import limits
 from airfl_lightning.core.errors import InputError, SimulationError, check_count, check_number
 from airfl_lightning.core.randomness import Stream, generator
-from airfl_lightning.data.arrays import DataArrays, Keys, Layout, float_inputs
+from airfl_lightning.data.arrays import DataArrays, Keys, Layout, float_inputs, scaling
 from airfl_lightning.data.augmentation import CropAndFlip, check_images
 from airfl_lightning.data.holdout import give_to_server, hold_out_at_nodes
 from airfl_lightning.data.layout import lay_out, lay_out_like, take_parts
@@ -332,15 +332,24 @@ class PartitionedData:
             kind = dtype if summary.num_classes is None else torch.int64
             return torch.tensor(values, dtype=kind, device=device)
 
+        inputs: Inputs
+        scale = None
+        if self.batch_size and arrays.input_kind == "pixels" and arrays.train_inputs.itemsize == 1:
+            # Bytes are a quarter of the memory, and quicker to draw from than floats.
+            inputs = torch.from_numpy(arrays.train_inputs[rows]).to(device)
+            scale = scaling(self._moments(arrays), device, dtype, are_pixels=True)
+        else:
+            inputs = self._inputs(arrays, arrays.train_inputs, rows, device, dtype)
         shards = Shards(
             nodes,
             summary.shard_sizes,
-            self._inputs(arrays, arrays.train_inputs, rows, device, dtype),
+            inputs,
             targets(arrays.train_targets[rows]),
             self._inputs(arrays, arrays.test_inputs, np.arange(summary.num_test), device, dtype),
             targets(arrays.test_targets),
             self.batch_size,
             self.seed,
+            scale,
         )
         convert, model = self._converter(arrays, device, dtype), arrays.train_inputs[:1].copy()
         if self.random_crop or self.random_flip:

@@ -47,8 +47,7 @@ class Shards:
         nodes: The places in the round of the nodes that take batches here.
         ids: Who those nodes are. The same as `nodes`, unless they were selected.
         sizes: Every node's number of samples, by id.
-        inputs: These nodes' samples, node after node, in one contiguous tensor for each part.
-        targets: Their targets, in the same order.
+        targets: These nodes' targets, in the order of `inputs`.
         batch_size: Samples a node takes in a step, or None for all of its own.
         held_out: The samples that these nodes keep for a test of their own, if they do.
         redraw: From rows of `inputs` to new draws of those samples, if they are random.
@@ -66,10 +65,11 @@ class Shards:
         test_targets: Tensor,
         batch_size: int | None = None,
         seed: int = 0,
+        scale: Callable[[Tensor], Tensor] | None = None,
     ) -> None:
         self.nodes = nodes
         self.sizes = sizes
-        self.inputs = inputs
+        self._samples, self._scale = inputs, scale
         self.targets = targets
         self.test_inputs = test_inputs
         self.test_targets = test_targets
@@ -81,6 +81,14 @@ class Shards:
         self.trusted: Shards | None = None
         self.ids: Sequence[int] = nodes
         self._first_row = np.cumsum(sizes) - sizes - sizes[: nodes.start].sum()
+
+    @property
+    def inputs(self) -> Inputs:
+        """These nodes' samples, node after node, in one contiguous tensor for each part."""
+        return self._scaled(self._samples)
+
+    def _scaled(self, samples: Inputs) -> Inputs:
+        return each(self._scale, samples) if self._scale else samples
 
     def select(self, ids: Sequence[int], nodes: range) -> Self:
         """Some of the held nodes, in the places `nodes`. No sample is copied."""
@@ -135,7 +143,7 @@ class Shards:
             taken = samples[start:stop] if rows is None else samples.index_select(0, rows)
             return taken.unflatten(0, (len(ids), size))
 
-        return each(take, self.inputs), take(self.targets)
+        return self._scaled(each(take, self._samples)), take(self.targets)
 
     def _drawn_anew(
         self, ids: list[int], size: int, draw: _Draw, round: int, step: int

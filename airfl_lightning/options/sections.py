@@ -3,6 +3,7 @@
 import inspect
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import lru_cache
 from typing import Any
 
 from airfl_lightning.core.errors import InputError
@@ -82,6 +83,7 @@ FILLED = {
 }
 
 
+@lru_cache(1024)
 def owner(option: str) -> str:
     """The longest prefix that `option` stands under."""
     return max((p for p in PREFIXES if not p or f"{option}.".startswith(f"{p}.")), key=len)

@@ -1,5 +1,6 @@
 """A local worker: pickled jobs come in on standard input, and outcomes leave on standard output."""
 
+import gc
 import importlib
 import os
 import pickle
@@ -31,7 +32,12 @@ def main(preload: str) -> None:
 
     threading.Thread(target=listen, daemon=True).start()
     importlib.import_module(preload)
+    modules = 0
     while True:
+        if modules != len(sys.modules):  # Or each collection would walk all that was imported.
+            modules = len(sys.modules)
+            gc.collect()
+            gc.freeze()
         outcome = attempt(pickle.loads(jobs.get()))
         sys.stdout.flush()
         pickle.dump(outcome, replies)
