@@ -1,5 +1,6 @@
 """Twenty nodes on a pretrained model, against one copy of it in plain PyTorch."""
 
+import argparse
 import importlib.util
 import multiprocessing
 import random
@@ -73,11 +74,11 @@ def plain_round(case: str, nodes: int = NODES) -> Callable[[], None]:
     return one_round
 
 
-def job(case: str, folder: str) -> dict:
+def job(case: str, aggregator: str, folder: str) -> dict:
     base, targets = CASES[case]
     options = {"model.network": case, "model.network.base": base, "model.optimizer": "adam"}
     options |= {"model.lr": 1e-3, "data.num_nodes": NODES, "data.batch_size": BATCH}
-    options |= {"data.partition": "iid", "test_every": 100}
+    options |= {"data.partition": "iid", "test_every": 100, "aggregator": aggregator}
     if targets is None:
         frozen = {"model.network.freeze_body": True, "model.network.image_size": SIDE}
         return options | frozen | {"data.dataset": "mnist-sample", "data.validation": TESTED / 6000}
@@ -100,37 +101,44 @@ def memory_of_one_copy(case: str) -> int:
     return peak_bytes()
 
 
-def memory_of_run(case: str) -> int:
-    """A whole run over the air, with its tests and its checkpoint."""
+def memory_of_run(case: str, aggregator: str) -> int:
+    """A whole run, with its tests and its checkpoint."""
     from airfl_lightning.run import train
 
     with tempfile.TemporaryDirectory() as folder:
-        train(job(case, folder), {"rounds": 2, "out": Path(folder, "run")}, quiet=True)
+        train(job(case, aggregator, folder), {"rounds": 2, "out": Path(folder, "run")}, quiet=True)
     return peak_bytes()
 
 
-def seconds(case: str) -> dict[str, float]:
+def seconds(case: str, aggregator: str) -> dict[str, float]:
     from timing import median_seconds, timed
 
     with tempfile.TemporaryDirectory() as folder:
         rounds = {"rounds": 12 if case == "image_classifier" else 4}
-        return median_seconds(job(case, folder) | rounds, plain=timed(plain_round(case)))
+        return median_seconds(
+            job(case, aggregator, folder) | rounds, plain=timed(plain_round(case))
+        )
 
 
-def alone(measure: Callable, case: str):
+def alone(measure: Callable, *arguments: str):
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as process:
-        return process.submit(measure, case).result()
+        return process.submit(measure, *arguments).result()
 
 
 def main(argv: Sequence[str] | None = None) -> int:
-    print(f"{NODES} nodes over the air, batches of {BATCH}, {torch.get_num_threads()} thread(s)")
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--networks", nargs="+", choices=CASES, default=CASES)
+    parser.add_argument("--aggregator", default="AirComp")
+    chosen = parser.parse_args(argv)
+    print(f"{NODES} nodes, {chosen.aggregator}, {torch.get_num_threads()} thread(s)")
     if importlib.util.find_spec("peft") is None:
         print('  Left out: it needs pip install ".[pretrained]".')
         return 0
     missed = 0
-    for case in argv or CASES:
-        run, one = (alone(measure, case) / 2**20 for measure in (memory_of_run, memory_of_one_copy))
-        times = alone(seconds, case)
+    for case in chosen.networks:
+        run = alone(memory_of_run, case, chosen.aggregator) / 2**20
+        one = alone(memory_of_one_copy, case) / 2**20
+        times = alone(seconds, case, chosen.aggregator)
         ours, plain = times["round"], times["plain"]
         print(
             f"  {case:<17}{run:,.0f} MiB: {run / one:.2f} of one copy's {one:,.0f} (target "
@@ -143,6 +151,4 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 
 if __name__ == "__main__":
-    import sys
-
-    raise SystemExit(main(sys.argv[1:]))
+    raise SystemExit(main())

@@ -57,6 +57,9 @@ class _Convolution(_OwnRule):
         info: Any, in_dims: Any, layer: nn.Conv2d, input: Tensor, *parameters: Tensor | None
     ) -> tuple[Tensor, int]:
         count = info.batch_size
+        if all(dim is None for dim in in_dims[2:]):  # To frozen filters, it is just more images.
+            images = input.movedim(in_dims[1], 0).flatten(0, 1)
+            return layer._conv_forward(images, *parameters).unflatten(0, (count, -1)), 0  # type: ignore[arg-type]
         weight, bias = (
             None if tensor is None else _stacked(tensor, dim, count).flatten(0, 1)
             for tensor, dim in zip(parameters, in_dims[2:], strict=True)

@@ -41,17 +41,14 @@ class LoraError(Callback):
         shares = torch.tensor(sizes / sizes.sum(), device=model.device)
         lr, weights = model.recipe.lr_at(model.global_step + 1), model.replicas.weights
 
-        def before_and_after(name: str) -> tuple[Tensor, Tensor]:
-            rows = weights[name].detach().double().flatten(2)
-            gradient = weights[name].grad
+        def factor(name: str) -> tuple[Tensor, Tensor]:
+            """Before and after the local steps."""
+            if name not in weights:
+                frozen = model.replicas.template.get_parameter(name).detach().double().flatten(1)
+                return frozen[None], frozen[None]
+            rows, gradient = weights[name].detach().double().flatten(2), weights[name].grad
             after = rows if gradient is None else rows - lr * gradient.double().flatten(2)
             return model.shard.gather(rows), model.shard.gather(after)
-
-        def factor(name: str) -> tuple[Tensor, Tensor]:
-            if name in weights:
-                return before_and_after(name)
-            frozen = model.replicas.template.get_parameter(name).detach().double().flatten(1)
-            return frozen[None], frozen[None]
 
         error = change = 0.0
         for b, a, scale in self._adapters:
@@ -107,6 +104,6 @@ def _squared_norm_of_sum(b: Tensor, a: Tensor) -> float:
     """Of the sum of all `b[k] @ a[k]`, from the two Gram matrices where those are cheaper."""
     left, right = b.transpose(0, 1).flatten(1), a.flatten(0, 1)
     (rows, inner), columns = left.shape, right.shape[1]
-    if inner * (rows + columns) > rows * columns:
+    if inner * (rows + columns) > rows * columns:  # Those of 1,000 nodes would take gigabytes.
         return float((left @ right).square().sum())
     return max(float(((left.T @ left) * (right @ right.T)).sum()), 0.0)

@@ -31,7 +31,8 @@ def text_classifier(
     """
     lora = _lora(lora_rank, lora_targets, freeze_lora_a)
     is_frozen = freeze_body or bool(lora)
-    pad = load_tokenizer(base, "base").pad_token_id  # A decoder reads its last other token.
+    # GPT-2 classifies a text by its last token, and needs this to tell that from padding.
+    pad = load_tokenizer(base, "base").pad_token_id
     settings = {"num_labels": num_outputs, "problem_type": None, "pad_token_id": pad}
     network, new = _transformer("AutoModelForSequenceClassification", base, is_frozen, settings)
     body = network.base_model

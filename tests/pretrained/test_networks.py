@@ -72,6 +72,16 @@ def test_a_frozen_body_sees_images_as_in_its_pretraining(runs, bases, images, tm
     assert metrics.loss[3] != metrics.loss[0]
 
 
+def test_replicas_share_frozen_filters_as_in_the_loop(runs, tmp_path):
+    options = runs["image_classifier"] | {RANK: 2, "aggregator": "AirComp"}
+    grouped, loop = (
+        train(options, {"model.execution": way, "out": tmp_path / way}, quiet=True).metrics
+        for way in ("grouped", "loop")
+    )
+    assert grouped.loss.tolist() == pytest.approx(loop.loss.tolist(), rel=1e-5)
+    assert grouped.lora_error[3] == pytest.approx(loop.lora_error[3], rel=1e-2)
+
+
 @pytest.mark.parametrize("name", ["text_classifier", "language_model", "image_classifier"])
 @pytest.mark.parametrize("rank", [None, 2])
 def test_a_run_over_the_air_resumes_exactly(runs, tmp_path, name, rank):
