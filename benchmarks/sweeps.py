@@ -34,6 +34,7 @@ def main(argv=None):
     parser.add_argument("--rounds", type=int, default=50)
     parser.add_argument("--dataset", default="auto", help="it is never downloaded")
     parser.add_argument("--draws", type=int, default=10_000, help="0 skips this study")
+    parser.add_argument("--relaunch", type=int, nargs="*", default=[2, 20], help="draws a trial")
     flags = parser.parse_args(argv)
     with tempfile.TemporaryDirectory() as name:
         scratch = Path(name)
@@ -41,6 +42,14 @@ def main(argv=None):
         if flags.draws:
             elapsed = sweep_seconds({"draws": flags.draws}, scratch / "draws")
             print(f"{flags.draws:,} draws at K=20, N=4: {elapsed:.1f} s", flush=True)
+        for draws in flags.relaunch:
+            study = {"grid": {"radio.num_antennas": [1, 2, 4, 8, 16]}, "seeds": 100, "draws": draws}
+            first, again = (sweep_seconds(study, scratch / f"again{draws}") for _ in range(2))
+            print(
+                f"500 trials of {draws} draws: {first:.1f} s, relaunched {again:.1f} s, "
+                f"ratio {again / first:.2f} (target 0.2)",
+                flush=True,
+            )
         if flags.trials:
             base = {"rounds": flags.rounds, "data.dataset": flags.dataset, "data.download": False}
             together = sweep_seconds({"base": base, "seeds": flags.trials}, scratch / "sweep")

@@ -14,6 +14,7 @@ from airfl_lightning.options.own_sources import Sources
 from airfl_lightning.run.folder import RunFolder
 from airfl_lightning.run.source_copy import SourceCopy
 from airfl_lightning.run.stopping import StopRequest
+from airfl_lightning.studies.agreed import recall, remember
 from airfl_lightning.studies.audits import audit_study
 from airfl_lightning.studies.backend import Backend
 from airfl_lightning.studies.checking import (
@@ -158,8 +159,8 @@ class _Launch:
     def begin(self, plan: Plan, candidates: Plan) -> list[Trial]:
         """Refuse a folder with other trials, or make it this study's. Gives the tuning trials."""
         study, out = self._study, self._out
-        tuning_trials = trials_of(study, candidates, out, f"{TUNING_FOLDER}/")
-        refuse_changes([*tuning_trials, *trials_of(study, plan, out)], self._runner.accept_edits)
+        tuning_trials = self._trials(candidates, f"{TUNING_FOLDER}/")
+        refuse_changes([*tuning_trials, *self._trials(plan)], self._runner.accept_edits)
         self._accept_edits(tuning_trials)
         adopt_earlier_runs(tuning_trials, out / TUNING_FOLDER)
         for name in DERIVED_FILES:  # They must never describe an earlier study.
@@ -193,7 +194,7 @@ class _Launch:
     def report(self, plan: Plan, contests: dict[str, Contest]) -> None:
         """Run the trials whose results are reported."""
         study, out = self._study, self._out
-        trials = trials_of(study, plan, out)
+        trials = self._trials(plan)
         self._accept_edits(trials)
         if spare := adopt_earlier_runs(trials, out):
             self._runner.say(
@@ -203,6 +204,11 @@ class _Launch:
         lost = {scheme for scheme, contest in contests.items() if not contest.winner}
         missing = [trial for trial in trials if not trial.result()]
         self._run(trials, missing, partial(write_tables, study, trials, out, lost), False)
+
+    def _trials(self, plan: Plan, prefix: str = "") -> list[Trial]:
+        trials = trials_of(self._study, plan, self._out, prefix)
+        recall(trials, self._out)
+        return trials
 
     def _accept_edits(self, trials: Sequence[Trial]) -> None:
         if self._runner.accept_edits and (count := record_edits(trials)):
@@ -224,6 +230,7 @@ class _Launch:
             run_trials(missing, self._runner, unit, self._quiet, save_tables, tuning)
         finally:
             save_tables()
+        remember(trials, self._out)
         failed = [
             Failure(t.name, t.error) for t in missing if t.error and not (tuning and t.diverged())
         ]

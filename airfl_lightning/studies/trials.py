@@ -65,6 +65,7 @@ class Trial:
         name: Its folder, relative to the study's.
         corrections: As in `Checked`.
         error: Why it failed in this launch, if it did.
+        agrees: Whether its folder's config is known to hold its options.
     """
 
     name: str
@@ -74,6 +75,7 @@ class Trial:
     corrections: dict[int, str] = field(default_factory=dict)
     points: list[Point] = field(default_factory=list)
     error: str | None = None
+    agrees: bool = False
 
     @property
     def study_folder(self) -> Path:
@@ -288,14 +290,8 @@ def adopt_earlier_runs(trials: Sequence[Trial], out: Path) -> list[Path]:
 
 
 def _changes(trial: Trial, folder: RunFolder, but_edits: bool = False) -> list[str]:
-    saved, summary = folder.saved_options(), folder.read_summary()
-    changes = departures(saved, trial.options) or [
-        f"--{name} was {saved[name]}, but is not set"
-        for name in PLUGINS
-        if saved.get(name) and name not in trial.options
-    ]
-    if "data.dataset" not in trial.options:  # Without training, a draw is stored as a round.
-        changes = [re.sub(r"^--rounds\b", "`draws`", change) for change in changes]
+    summary = folder.read_summary()
+    changes = [] if trial.agrees else _changed_options(folder.saved_options(), trial.options)
     but_edits |= _starts_again(folder)  # So mending its class costs no other folder.
     # A run without a summary has its checksums in its checkpoint, and checks them on resuming.
     return changes or [
@@ -303,6 +299,17 @@ def _changes(trial: Trial, folder: RunFolder, but_edits: bool = False) -> list[s
         for option, part in changed(summary.get("fingerprints", {}), trial.fingerprints).items()
         if not (but_edits and part == "code")
     ]
+
+
+def _changed_options(saved: Options, wanted: Options) -> list[str]:
+    changes = departures(saved, wanted) or [
+        f"--{name} was {saved[name]}, but is not set"
+        for name in PLUGINS
+        if saved.get(name) and name not in wanted
+    ]
+    if "data.dataset" in wanted:
+        return changes
+    return [re.sub(r"^--rounds\b", "`draws`", change) for change in changes]  # Stored as rounds.
 
 
 def _starts_again(folder: RunFolder) -> bool:
