@@ -53,6 +53,18 @@ def test_a_study_grows_and_shrinks_without_repeating_trials(tmp_path):
     assert (tmp_path / "results.csv").read_bytes() == before
 
 
+def test_a_relaunch_parses_only_the_configs_that_have_changed(tmp_path, monkeypatch):
+    sweep(tmp_path, seeds=3)
+    parsed, parse = [], RunFolder.saved_options
+    monkeypatch.setattr(RunFolder, "saved_options", lambda run: parsed.append(run) or parse(run))
+    assert (sweep(tmp_path, seeds=3).skipped, parsed) == (3, [])
+    (config,) = tmp_path.glob("*/seed=1/config.yaml")
+    config.write_text(config.read_text().replace("dropout: 0.0", "dropout: 0.5"))
+    with pytest.raises(InputError, match=r"radio\.dropout was 0\.5"):
+        sweep(tmp_path, seeds=3)
+    assert {run.config for run in parsed} == {config}
+
+
 def test_a_trial_that_is_renamed_and_extended_at_once_moves(tmp_path):
     sweep(tmp_path, grid={"radio.num_antennas": [2]})
     sweep(tmp_path, grid={"radio.num_antennas": [2], "radio.server_power_dbw": [10]}, draws=6)
