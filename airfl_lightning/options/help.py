@@ -3,7 +3,8 @@
 import inspect
 import json
 import textwrap
-from collections.abc import Callable, Mapping
+from collections import ChainMap
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
 import docstring_parser
@@ -18,6 +19,16 @@ usage: airfl train [--config FILE]... [--OPTION VALUE]...
 Federated learning over a noisy uplink and downlink. The defaults are the paper's experiment.
 Add a choice to see its own options, as in: --channel FromFile --help
 
+The options that most runs need, with their defaults:"""
+
+_COMMON = (
+    *("rounds", "seed", "out", "aggregator", "radio.num_antennas", "radio.uplink_snr_db"),
+    *("data.dataset", "data.num_nodes", "data.partition", "data.batch_size"),
+    *("model.network", "model.lr"),
+)
+
+_ALL = """
+All options:
   --config FILE
       Read options from YAML. Later files win over earlier ones, and flags over all files.
   --trust_code
@@ -25,8 +36,13 @@ Add a choice to see its own options, as in: --channel FromFile --help
   --print_config
       Print the complete config, and exit."""
 
-
-_STAGES = {
+_CHOICES = {
+    "data.partition": "How the training samples are shared out among the nodes.",
+    "model.network": "The network that the nodes train.",
+    "aggregator": "The scheme that carries the gradients.",
+    "channel": "The model of path loss and fading.",
+    "design": "Who sends on the analog uplink, at what power, and with which beams.",
+    "solver": "How the beams are found.",
     "sampler": "Who takes part in a round. With one, only the server keeps a model.",
     "codec": "What the nodes send, and how their sum is read: one, a list, or none.",
     "local": "The rule of the nodes' local steps.",
@@ -40,26 +56,28 @@ _STAGES = {
 
 
 def help_text(given: Mapping[str, Any]) -> str:
-    """Every option with its default, for the classes that `given` chooses."""
-    lines = [_HEAD]
-    for prefix in PREFIXES:
-        choice = None
-        if prefix:
-            lines.append("")
-        if prefix in PLUGINS:
-            choice = canonical_choice(prefix, given.get(prefix, PLUGINS[prefix].default))
-            choices = ", ".join(PLUGINS[prefix].built_in())
-            about = f"{choices}, or module.Name or file.py:Name. {_STAGES.get(prefix, '')}"
-            unset = "null" if prefix in ("sampler", "attack") else "(the aggregator's)"
-            lines.append(_entry(prefix, choice or unset, about.lstrip(", ")))
-        function = declaration(prefix, choice)
-        descriptions = _descriptions(function)
-        for name, argument in arguments_of(prefix, function).items():
-            default = argument.default
-            shown = default if isinstance(default, str) else json.dumps(default, default=str)
-            about = descriptions.get(name.rpartition(".")[2], "")
-            lines.append(_entry(name, "(required)" if default is REQUIRED else shown, about))
-    return "\n".join(lines)
+    """The common options and then all, with their defaults, for the classes in `given`."""
+    sections = [dict(_entries(prefix, given)) for prefix in PREFIXES]
+    entries = ChainMap(*sections)
+    everything = "\n\n".join("\n".join(section.values()) for section in sections)
+    return "\n".join([_HEAD, *(entries[name] for name in _COMMON), _ALL, everything, ""])
+
+
+def _entries(prefix: str, given: Mapping[str, Any]) -> Iterator[tuple[str, str]]:
+    """Each option under a prefix, and its text."""
+    choice = None
+    if prefix in PLUGINS:
+        choice = canonical_choice(prefix, given.get(prefix, PLUGINS[prefix].default))
+        choices = ", ".join([*PLUGINS[prefix].built_in(), "or module.Name or file.py:Name."])
+        unset = "null" if prefix in ("sampler", "attack") else "(the aggregator's)"
+        yield prefix, _entry(prefix, choice or unset, f"{_CHOICES[prefix]} Choices: {choices}")
+    function = declaration(prefix, choice)
+    descriptions = _descriptions(function)
+    for name, argument in arguments_of(prefix, function).items():
+        default = argument.default
+        shown = default if isinstance(default, str) else json.dumps(default, default=str)
+        about = descriptions.get(name.rpartition(".")[2], "")
+        yield name, _entry(name, "(required)" if default is REQUIRED else shown, about)
 
 
 def _entry(name: str, value: str, about: str) -> str:

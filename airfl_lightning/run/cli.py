@@ -1,6 +1,7 @@
 """`airfl train`."""
 
 from collections.abc import Sequence
+from contextlib import suppress
 
 from airfl_lightning.core.errors import InputError
 from airfl_lightning.options import naming_files, parse_flags, resolve, to_yaml
@@ -15,7 +16,9 @@ def main(argv: Sequence[str]) -> int:
     if wants_help:
         from airfl_lightning.options.help import help_text
 
-        print(help_text({name: value for layer in layers for name, value in layer.items()}))
+        given = {name: value for layer in layers for name, value in layer.items()}
+        with suppress(BrokenPipeError):  # As when `head` has read enough.
+            print(help_text(given), end="")
         return 0
     trust_code = layers[-1].pop("trust_code", False)  # A flag only: no file can vouch for itself.
     for flag, value in (("print_config", wants_config), ("trust_code", trust_code)):

@@ -116,8 +116,8 @@ class Radio:
         speed_kmh: The nodes' speed, by which channels change between the pilots and the data.
         carrier_hz: The carrier frequency, which speed_kmh needs.
         pilot_age_ms: The time from the pilots to the data, for speed_kmh.
-        uplink_snr_db: Instead of server_noise_dbw: the noise in each round is that at which the
-            logged column of this name has this value.
+        uplink_snr_db: The nodes' mean SNR on one antenna, at full power and before fading. It sets
+            the noise in each round, instead of server_noise_dbw.
         downlink_snr_db: The same instead of node_noise_dbw. All nodes get the same noise.
 
     Example:

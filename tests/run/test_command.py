@@ -1,5 +1,6 @@
 import json
 import os
+import re
 import subprocess
 import sys
 from pathlib import Path
@@ -12,7 +13,7 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 
 from airfl_lightning.data import FederatedData
 from airfl_lightning.learning.reporting import scalar_tag
-from airfl_lightning.options import read_config
+from airfl_lightning.options import read_config, resolve
 from airfl_lightning.run import load_replica
 
 ROOT = Path(__file__).parents[2]
@@ -191,6 +192,17 @@ def test_help_and_print_config(airfl, tmp_path):
     assert "Antennas at the server" in text
     (tmp_path / "printed.yaml").write_text(airfl("--print_config", "--model.lr", 0.5)[1])
     assert read_config(tmp_path / "printed.yaml")["model.lr"] == 0.5
+
+
+def test_help_starts_with_a_dozen_options_and_then_lists_all(airfl):
+    common, everything = airfl("--model.network", "mlp", "--help")[1].split("All options:")
+    first = dict(re.findall(r"^  --(\S+) (.*)\n {6}\S", common, flags=re.M))
+    assert len(first) == 12
+    assert {"rounds": "50", "model.lr": "0.01", "model.network": "mlp"}.items() <= first.items()
+    assert len(common.splitlines()) <= 40
+    listed = re.findall(r"^  --(\S+)", everything, flags=re.M)
+    assert len(listed) == len(set(listed))
+    assert {*first, *resolve({"model.network": "mlp"})} <= set(listed)
 
 
 def test_added_callbacks_see_the_metrics_and_keep_the_channel(airfl, tiny, tmp_path):

@@ -34,6 +34,16 @@ def test_help_and_mistakes_wait_for_no_heavy_library(tmp_path):
     assert "Number of edge nodes, K." in done.stdout
 
 
+@pytest.mark.slow
+def test_help_ends_quietly_if_its_reader_has_gone():
+    reader, writer = os.pipe()
+    os.close(reader)
+    command = [sys.executable, "-m", "airfl_lightning", "train", "--help"]
+    done = subprocess.run(command, stdout=writer, stderr=subprocess.PIPE, text=True)
+    os.close(writer)
+    assert (done.returncode, done.stderr) == (0, "")
+
+
 def test_no_option_of_lightnings_is_taken_for_a_slip():
     from pytorch_lightning import Trainer
 
