@@ -1,4 +1,9 @@
-"""A user's own data from Python: Datasets, or code that builds them."""
+"""A user's own data from Python: Datasets, or code that builds them.
+
+A data set may also be an `(inputs, targets)` pair of arrays, or a dict of columns. Users come as a
+dict or a list of data sets. But a list of two is read as `(train, test)`, and a long list of short
+arrays of one size as samples.
+"""
 
 import inspect
 import pickle

@@ -1,4 +1,8 @@
-"""Reading a Dataset's items again for each batch, if it draws them at random."""
+"""Reading a Dataset's items again for each batch, if it draws them at random.
+
+The partition and the scaling go by each item's first draw, and test items keep theirs. Items with a
+generator of their own, and those of an `IterableDataset`, are drawn only once.
+"""
 
 from collections.abc import Iterator, Sequence
 from typing import Any

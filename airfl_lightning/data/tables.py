@@ -1,4 +1,9 @@
-"""A CSV or TSV table: one row a sample, with columns of features, labels and users."""
+"""A CSV or TSV table: one row a sample, with columns of features, labels and users.
+
+Titles, a row of units, empty rows and an unnamed first column of row numbers are skipped.
+Whole-number labels are classes if they take at most 20 values or run from 0 or 1 without a gap, and
+there are twice as many rows as values. Classes are renumbered from 0.
+"""
 
 import math
 from contextlib import suppress

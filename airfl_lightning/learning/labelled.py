@@ -1,4 +1,8 @@
-"""Telling what a network makes of its labels: which loss it takes, and whether it shifts them."""
+"""Telling what a network makes of its labels: which loss it takes, and whether it shifts them.
+
+A network's own loss that differs from the built-in one is averaged over test batches of 32. If the
+outputs do not line up with the labels, as under prompt tuning, a run logs only its losses.
+"""
 
 import inspect
 import math

@@ -66,7 +66,9 @@ class Scaffold(Local):
     """Each step is corrected by how the node's gradient differs from all nodes' mean.
 
     This is SCAFFOLD (arXiv 1910.06378) with its option II: a node's control is the mean of the
-    gradients of its latest round.
+    gradients of its latest round. The paper's nodes send the control's change. Ours send the
+    control itself, so that a round's error does not stay in the mean. Only a cohort must send
+    changes, since the server never learns one node's control.
     """
 
     keeps = ("control",)

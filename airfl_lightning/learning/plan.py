@@ -1,6 +1,14 @@
 """Choosing how to run a network's replicas, by trying it on a few samples.
 
 The choice never rests on timing, so a run repeats bit for bit.
+
+The first of these paths that works is taken:
+
+- `grouped`: most convolutional networks, on a CPU.
+- `batched`: most other networks.
+- `vmap`: networks that call `.view` on a linear layer's output.
+- `loop`: random layers, backward hooks, LSTMs, BatchNorm with `momentum=None`, embeddings with
+  `padding_idx`, checkpointing, branches on data, and writes to parameters.
 """
 
 import warnings

@@ -1,4 +1,9 @@
-"""Copies of one network, held as tensors with a leading node axis."""
+"""Copies of one network, held as tensors with a leading node axis.
+
+A node's hooks, shared and parametrised layers, and activation checkpointing act as in plain
+PyTorch. What `forward` writes to a parameter, as `max_norm` does, is divided by `-lr` and sent with
+the gradient. It is discarded in a test, and in a round whose rate is zero.
+"""
 
 import copy
 from collections.abc import Collection, Iterator

@@ -3,6 +3,22 @@
 `round-R.ckpt` holds what is common and the first rank's nodes. Any other rank first writes its
 nodes to a `.part` file beside it, so the `.ckpt` appears only when the set is complete. `frozen.pt`
 holds those frozen tensors that building the network again would not give.
+
+A checkpoint's keys:
+
+- `round`, `num_nodes`, `input_shape`, `num_outputs`, `threads`, `ranks`, `device`: what ran.
+- `tensors`, `first_node`: `weight/NAME`, `buffer/NAME` and the optimizer's state, each with a
+  leading node axis.
+- `aggregator`: this rank's share of the stages' state.
+- `base`: the frozen tensors' checksums. `frozen`: those that changed, or in version 1 all.
+- `optimizer_steps`, `callbacks`: what all nodes share, such as the airtime so far.
+- `log`: the table so far, and the event file's length.
+- `closing_test`: the last round's full test, if `test_every` or `test_samples` had left it out.
+- `preprocessing`, `last_test`: for an export, the scaling and class names, and any full test.
+- `ended_early`: whether a callback ended the run.
+- `fingerprints`, `accepted_edits`: checksums of the inputs and the user's code, and edits so far.
+- `results_revision`: how many corrections to results the release had.
+- `options`: only compared. No class is loaded by a name in a checkpoint.
 """
 
 import re

@@ -1,4 +1,9 @@
-"""The trials by which a run finds hidden state in its scheme, its network and its callbacks."""
+"""The trials by which a run finds hidden state in its scheme, its network and its callbacks.
+
+A scheme or a network is tried after each round in which it changed a variable, which makes that
+round up to three times as slow and repeats what it prints. A callback is tried when it ends the
+run. Installed packages are not watched.
+"""
 
 import copy
 from contextlib import ExitStack
