@@ -7,7 +7,7 @@ from torch import Tensor
 
 from airfl_lightning.core.arrays import Real
 from airfl_lightning.core.sharding import NodeShard
-from airfl_lightning.core.tensors import to_numpy
+from airfl_lightning.core.tensors import row_moments, to_numpy
 from airfl_lightning.wireless.context import Context
 
 
@@ -60,5 +60,5 @@ class Aggregate:
 
 def row_statistics(values: Tensor, shard: NodeShard) -> Real:
     """The population deviations and the means of all K nodes' vectors, `[2, K]`."""
-    statistics = torch.stack(torch.std_mean(values, dim=1, correction=0), dim=1)
+    statistics = torch.stack(row_moments(values), dim=1)
     return to_numpy(shard.gather(statistics)).T

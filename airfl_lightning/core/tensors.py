@@ -40,6 +40,20 @@ def mean_square_distance(rows: Tensor, reference: Tensor) -> Tensor:
     return total / len(reference)
 
 
+def row_moments(rows: Tensor) -> tuple[Tensor, Tensor]:
+    """Each row's population deviation and mean, as `torch.std_mean` gives them, but sooner."""
+    # Measured from the first entry, so that a constant row is exact and an offset costs no digits.
+    first = rows[:, :1].double()
+    total, squares = first.new_zeros(2, len(rows))
+    for columns in column_chunks(rows, len(rows)):
+        block = rows[:, columns].to(torch.float64, copy=True).sub_(first)
+        total += block.sum(dim=1)
+        squares += torch.linalg.vector_norm(block, dim=1) ** 2
+    shift = total / rows.shape[1]
+    deviations = (squares / rows.shape[1] - shift**2).clamp_(min=0).sqrt_()
+    return deviations.to(rows.dtype), (first[:, 0] + shift).to(rows.dtype)
+
+
 def require_finite(per_node: Real, round: int, what: str) -> None:
     """Stop the run at the first node whose figure is NaN or infinite."""
     broken = np.flatnonzero(~np.isfinite(per_node))

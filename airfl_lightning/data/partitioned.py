@@ -336,7 +336,7 @@ class PartitionedData:
         scale = None
         if self.batch_size and arrays.input_kind == "pixels" and arrays.train_inputs.itemsize == 1:
             # Bytes are a quarter of the memory, and quicker to draw from than floats.
-            inputs = torch.from_numpy(arrays.train_inputs[rows]).to(device)
+            inputs = torch.from_numpy(arrays.train_inputs.take(rows, axis=0)).to(device)
             scale = scaling(self._moments(arrays), device, dtype, are_pixels=True)
         else:
             inputs = self._inputs(arrays, arrays.train_inputs, rows, device, dtype)

@@ -47,9 +47,8 @@ def publish(
 
 def offer(trainer: Trainer, metrics: Mapping[str, float]) -> None:
     """Show figures to callbacks, without logging them."""
-    trainer.callback_metrics.update(
-        {name: torch.tensor(value, dtype=torch.float64) for name, value in metrics.items()}
-    )
+    values = torch.tensor(list(metrics.values()), dtype=torch.float64)
+    trainer.callback_metrics.update(zip(metrics, values.unbind(), strict=True))
 
 
 def scalar_tag(name: str) -> str:

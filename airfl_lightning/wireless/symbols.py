@@ -10,7 +10,7 @@ from torch import Tensor
 
 from airfl_lightning.core.arrays import Complex, Real
 from airfl_lightning.core.sharding import NodeShard
-from airfl_lightning.core.tensors import column_chunks, complex_like, row_energy
+from airfl_lightning.core.tensors import column_chunks, complex_like, row_energy, row_moments
 
 
 class Symbols:
@@ -45,12 +45,10 @@ class Symbols:
 
     def mean_square(self, coefficients: Complex | Real) -> float:
         """The power of sum_k coefficient_k s_k over all K nodes, correlations included."""
-        mix = self.constant(coefficients[None, self.shard.rows])
-        energy = sum(
-            row_energy(self.shard.sum(mix @ self.modulate(self.entries[:, columns])))
-            for columns in self.chunks
-        )
-        return float(energy) / self.count
+        # Modulation is linear, so the rows are mixed first, in real numbers.
+        mix = torch.view_as_real(self.constant(coefficients[self.shard.rows])).T
+        real, imaginary = self.modulate(self.shard.sum(mix @ self.entries))
+        return float(row_energy(real.add_(imaginary, alpha=1j)[None])) / self.count
 
 
 def standardise_(
@@ -63,7 +61,7 @@ def standardise_(
         tell: Carries both numbers to the receiver, as `air.report` does. It may round them.
         rows: Where these vectors stand among those that the receiver hears of.
     """
-    deviations, means = torch.std_mean(values, dim=1, correction=0)
+    deviations, means = row_moments(values)
     told_means = tell(means)
     taken = values.new_tensor(told_means[rows])
     values.sub_(taken[:, None])
