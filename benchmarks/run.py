@@ -4,7 +4,7 @@ import importlib
 import sys
 
 PARTS = (
-    *("solvers", "surfaces", "rounds", "calls", "cnn", "cohorts", "pretrained"),
+    *("solvers", "surfaces", "rounds", "trial", "calls", "cnn", "cohorts", "pretrained"),
     *("startup", "scaling", "sweeps", "schemes"),
 )
 
