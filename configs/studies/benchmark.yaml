@@ -1,55 +1,28 @@
-# Every scheme, tuned, on the same channels. docs/benchmark.md has the results.
+# The built-in schemes, tuned, on the same channels and at equal airtime. docs/benchmark.md has the results.
 # airfl sweep configs/studies/benchmark.yaml --out runs/benchmark
-variants:
-  # Add yours in one line, such as:
-  # Mine: {design: "examples/my_design.py:BestHalf"}
-  UniformForcing: {}
-  Tracking: {aggregator: Tracking}
-  ErrorFree: {aggregator: ErrorFree}
-  FadeAware: {design: FadeAware}
-  PowerControl: {design: PowerControl, tune: {model.lr: [0.03, 0.1, 0.3, 1]}}
-  TruncatedInversion: {design: TruncatedInversion, tune: {design.threshold: [0.2, 0.5]}}
-  BroadbandTruncation: {design: BroadbandTruncation, tune: {design.threshold: [0.1, 0.5]}}
-  DeviceSelection: {design: DeviceSelection, tune: {design.target_mse: [0.01, 0.05]}}
-  ErrorMemory: {aggregator: ErrorMemory, tune: {aggregator.threshold: [0.1, 0.2]}}
-  EnergyBudget: {design: EnergyBudget}
-  UplinkOnly: {design: UplinkOnly}
-  Blind: {aggregator: Blind}
-  model broadcast: {downlink: model}
-  topk: {codec: topk}
-  randk: {codec: randk}
-  projection: {codec: projection}
-  Compressed: {aggregator: Compressed}
-  LowRank: {aggregator: LowRank}
-  PowerSGD: {aggregator: PowerSGD}
-  sign: {codec: sign, tune: {model.lr: &sign_rates [0.0003, 0.001, 0.003, 0.01]}}
-  OneBit: {aggregator: OneBit, tune: {model.lr: *sign_rates, aggregator.threshold: [null, 0.1, 0.5]}}
-  EnergyVote:
-    aggregator: EnergyVote
-    tune:
-      model.lr: *sign_rates
-      aggregator.invert_path_loss: [false, true]
-      aggregator.absent_below: [0, 0.05]
-      aggregator.full_vote_at: [0, 1]
-  Private: {aggregator: Private, model.clip_norm: 1, skip: broadband cell}  # It needs a flat link.
-  resync: {resync_every: 10}
-  Digital: {aggregator: Digital}
-  IdealDownlink: {aggregator: IdealDownlink}
+base:
+  data.dataset: mnist
+  data.batch_size: 64
+  until.channel_uses: 784000  # 50 rounds of the paper's design, without pilots or control
+  rounds: 1000
+  test_every: 1000
 settings:
-  one antenna: {radio.num_antennas: 1}
-  four antennas: {radio.num_antennas: 4}
-  # Nodes from 18 to 100 m away, the far ones with the high digits.
-  unequal path loss:
-    radio.num_antennas: 4
-    channel.positions: [
-      [-35.0, 0, 0], [-33.4, 0, 0], [-31.7, 0, 0], [-29.8, 0, 0], [-27.6, 0, 0],
-      [-25.3, 0, 0], [-22.7, 0, 0], [-19.8, 0, 0], [-16.7, 0, 0], [-13.2, 0, 0],
-      [-9.3, 0, 0], [-5.0, 0, 0], [-0.3, 0, 0], [4.9, 0, 0], [10.7, 0, 0],
-      [17.1, 0, 0], [24.1, 0, 0], [31.9, 0, 0], [40.5, 0, 0], [50.0, 0, 0]]
-  # configs/channels/urban-cell.yaml, with one antenna and echoes.
-  broadband cell:
-    channel: Multipath
-    channel.delay_spread_ns: 500
+  free-1: {radio.num_antennas: 1}
+  free-4: {radio.num_antennas: 4}
+  paid-4: {radio.num_antennas: 4, radio.pilots: 800, radio.control_bits: 16}
+  # Both links are about 20 dB stronger than the paper's, on which one antenna cannot afford its control.
+  paid-1: &paid
+    radio.num_antennas: 1
+    radio.uplink_snr_db: 0
+    radio.downlink_snr_db: 10
+    radio.pilots: 50
+    radio.control_bits: 16
+  iid: {<<: *paid, data.partition: iid}
+  mlp: {<<: *paid, model.network: mlp, model.network.width: 16, until.channel_uses: 1273000}
+  cohort: {<<: *paid, data.num_nodes: 100, sampler: uniform, sampler.size: 20}
+  # configs/channels/urban-cell.yaml, with one antenna and a tenth of the airtime.
+  cell:
+    channel: Rayleigh
     channel.server_position: [0, 0, 25]
     channel.radius_m: 250
     channel.inner_radius_m: 35
@@ -57,20 +30,94 @@ settings:
     channel.path_loss_exponent: 3.76
     channel.shadowing_db: 8
     radio.num_antennas: 1
-    radio.num_subcarriers: 16
-    radio.cyclic_prefix_samples: 4
     radio.bandwidth_hz: 1000000
     radio.server_power_dbm: 43
     radio.node_power_dbm: 23
     radio.server_noise_figure_db: 5
     radio.node_noise_figure_db: 9
-base:
-  data.dataset: mnist
-  data.batch_size: 64
-  test_every: 50
-# From 0.3, even error-free training oscillates.
+    radio.pilots: 4
+    radio.control_bits: 16
+    aggregator.pack: true
+    until.channel_uses: 78400
 tune:
-  model.lr: [0.003, 0.01, 0.03, 0.1, 0.2]
-tuning: {seeds: 1}
+  model.lr: [0.01, 0.03, 0.1, 0.2, 0.4, 0.8]
+tuning: {seeds: 2}
 seeds: 5
 baseline: Tracking
+variants:
+  # Add yours in one line, such as:
+  # Mine: {design: "examples/my_design.py:BestHalf"}
+
+  # Uplinks with the tracking downlink, which a sampler refuses.
+  Tracking: {aggregator: Tracking, skip: cohort, tune: {model.lr: &high [0.03, 0.1, 0.2, 0.4, 0.8]}}
+  PowerControl + tracking:
+    design: PowerControl
+    downlink: tracking
+    skip: cohort
+    tune: {model.lr: [0.1, 0.2, 0.4, 0.8, 1.6]}
+  FadeAware + tracking: {design: FadeAware, downlink: tracking, skip: [cohort, cell], tune: {model.lr: *high}}
+  ErrorMemory + tracking:
+    aggregator: ErrorMemory
+    downlink: tracking
+    skip: [free-4, iid, cohort, cell]
+    tune: {model.lr: *high, aggregator.threshold: [0.03, 0.1, 0.3]}
+  UniformForcing + tracking: {downlink: tracking, skip: [cohort, cell]}
+  Blind + tracking: {aggregator: Blind, downlink: tracking, skip: [free-4, iid, cohort, cell]}
+  TruncatedInversion + tracking:
+    design: TruncatedInversion
+    downlink: tracking
+    skip: &only_paid_1 [free-1, free-4, paid-4, iid, mlp, cohort, cell]
+    tune: {model.lr: &middle [0.1, 0.2, 0.4], design.threshold: &thresholds [0.01, 0.05, 0.2]}
+  BroadbandTruncation + tracking:
+    design: BroadbandTruncation
+    downlink: tracking
+    skip: [free-4, paid-4, iid, mlp, cohort, cell]
+    tune: {model.lr: [0.03, 0.1, 0.2, 0.4], design.threshold: *thresholds}
+  DeviceSelection + tracking:
+    design: DeviceSelection
+    downlink: tracking
+    skip: *only_paid_1
+    tune: {model.lr: *middle, design.target_mse: &targets [0.0003, 0.003, 0.03]}
+  EnergyBudget + tracking: {design: EnergyBudget, downlink: tracking, skip: *only_paid_1, tune: {model.lr: &low [0.03, 0.1, 0.2, 0.4]}}
+
+  # The same uplinks with their own downlinks.
+  UniformForcing: {tune: {model.lr: [0.001, 0.003, 0.01, 0.03, 0.1, 0.2, 0.4]}}
+  CarryOver: {design: CarryOver, skip: &three [free-4, paid-4, iid, mlp, cell], tune: {model.lr: &wide [0.01, 0.03, 0.1, 0.2, 0.4]}}
+  PowerControl: {design: PowerControl, skip: *three, tune: {model.lr: *high}}
+  FadeAware: {design: FadeAware, skip: cell, tune: {model.lr: *wide}}
+  Blind: {aggregator: Blind, skip: *three, tune: {model.lr: *wide}}
+  ErrorMemory:
+    aggregator: ErrorMemory
+    skip: [free-1, free-4, paid-4, iid, mlp, cell]
+    tune: {model.lr: &lower [0.03, 0.1, 0.2], aggregator.threshold: [0.03, 0.1, 0.3]}
+  TruncatedInversion: {design: TruncatedInversion, skip: *only_paid_1, tune: {model.lr: *lower, design.threshold: *thresholds}}
+  BroadbandTruncation: {design: BroadbandTruncation, skip: *only_paid_1, tune: {model.lr: *lower, design.threshold: *thresholds}}
+  DeviceSelection: {design: DeviceSelection, skip: *only_paid_1, tune: {model.lr: *lower, design.target_mse: *targets}}
+  EnergyBudget: {design: EnergyBudget, skip: *only_paid_1, tune: {model.lr: &lowest [0.01, 0.03, 0.1, 0.2]}}
+  UplinkOnly: {design: UplinkOnly, skip: *only_paid_1, tune: {model.lr: *lowest}}
+  model broadcast: {downlink: model, skip: *only_paid_1, tune: {model.lr: *low}}
+  Private: {aggregator: Private, model.clip_norm: 1, skip: *only_paid_1, tune: {model.lr: *lowest}}
+
+  # Votes.
+  sign: {codec: sign, skip: [free-1, free-4, paid-4, paid-1, mlp, cohort, cell], tune: {model.lr: &steps [0.001, 0.003, 0.01]}}
+  OneBit:
+    aggregator: OneBit
+    skip: &votes [free-1, free-4, paid-4, mlp, cohort, cell]
+    tune: {model.lr: [0.0005, 0.0015, 0.005], aggregator.threshold: [0.03, 0.2, 0.8]}
+  EnergyVote:
+    aggregator: EnergyVote
+    skip: *votes
+    tune: {model.lr: *steps, aggregator.full_vote_at: [0, 0.3, 1, 3]}
+
+  # Compression.
+  LowRank: {aggregator: LowRank, skip: &short [free-1, free-4, paid-4, iid, mlp, cohort], tune: {model.lr: *low}}
+  randk: {codec: randk, skip: *short, tune: {model.lr: [0.003, 0.01, 0.03, 0.1, 0.2, 0.4]}}
+  PowerSGD: {aggregator: PowerSGD, skip: &only_cell [free-1, free-4, paid-4, paid-1, iid, mlp, cohort], tune: {model.lr: *low}}
+  projection: {codec: projection, skip: *only_cell, tune: {model.lr: *low}}
+  topk: {codec: topk, skip: *only_cell, tune: {model.lr: *low}}
+  Compressed: {aggregator: Compressed, skip: *only_cell, tune: {model.lr: *low}}
+
+  # References. ErrorFree takes no airtime, so it gets 50 rounds.
+  Digital: {aggregator: Digital, skip: *short, tune: {model.lr: *middle}}
+  IdealDownlink: {aggregator: IdealDownlink, skip: *only_paid_1, tune: {model.lr: *high}}
+  ErrorFree: {aggregator: ErrorFree, rounds: 50, skip: cell, tune: {model.lr: *high}}

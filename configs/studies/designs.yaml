@@ -1,4 +1,4 @@
-# The designs with one antenna and with four, each tuned: a part of benchmark.yaml.
+# The designs with one antenna and with four, each tuned, at equal rounds and with free pilots and control.
 # airfl sweep configs/studies/designs.yaml --out DIR
 base:
   data.dataset: mnist

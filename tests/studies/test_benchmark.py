@@ -1,4 +1,4 @@
-"""The shipped benchmark, and the studies that are parts of it."""
+"""The shipped benchmark, and the study that is a part of it."""
 
 from pathlib import Path
 
@@ -30,15 +30,15 @@ def test_every_built_in_scheme_takes_part():
         options.get(part) for options in variants for part in ("aggregator", "design", "codec")
     }
     defaults = {"AirComp", "UniformForcing"}
-    within_others = {"CarryOver", "MatchedSum", "amp", "ballot", "level", "lowrank", "powersgd"}
+    within_others = {"MatchedSum", "amp", "ballot", "level", "lowrank", "powersgd"}
     # Robust has its own study, with attackers.
     assert {*AGGREGATORS, *DESIGNS, *CODECS} - chosen == defaults | within_others | {"Robust"}
 
 
 @pytest.mark.slow
-def test_the_smaller_studies_give_the_benchmarks_own_figures():
+def test_the_headline_gives_the_benchmarks_own_figures():
     whole = candidates("benchmark")
-    for scheme in candidates("headline") + candidates("designs"):
+    for scheme in candidates("headline"):
         assert scheme in whole
 
 
@@ -48,6 +48,7 @@ def test_the_votes_tune_their_own_options(tiny_npz, tmp_path):
     variants = yaml.safe_load(BENCHMARK.read_text())["variants"]
     votes = {name: variants[name] for name in ("OneBit", "EnergyVote")}
     for variant in votes.values():
+        del variant["skip"]
         variant["tune"]["model.lr"] = [0.003]
     options = {"tuning": {"seeds": 1}, "seeds": 1, "dataset": tiny_npz, "rounds": 1}
     result = airfl.sweep(out=tmp_path, variants=votes, quiet=True, **options)
@@ -74,4 +75,5 @@ def test_one_line_adds_a_scheme_to_every_setting(tiny_npz, tmp_path, monkeypatch
     mine = result.results.query("variant == 'Mine'")
     assert list(mine["setting"]) == list(study["settings"])
     assert (mine["senders"] < 20).all()
-    assert airfl.table(result)["accuracy_pairs"].sum() == 4
+    # The baseline cannot run under a sampler.
+    assert airfl.table(result)["accuracy_pairs"].sum() == len(study["settings"]) - 1
