@@ -3,7 +3,7 @@
 import copy
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
-from functools import partial
+from functools import lru_cache, partial
 from itertools import groupby
 from typing import Self
 
@@ -163,8 +163,7 @@ class Shards:
         return rows
 
     def _draw(self, round: int, step: int, node: int, size: int) -> Indices:
-        rng = generator(self._seed, Stream.BATCHES, round, step, node)
-        return rng.choice(self.sizes[node], size, replace=False)
+        return _mini_batch(self._seed, round, step, node, int(self.sizes[node]), size)
 
     def _draw_from_pass(self, round: int, step: int, node: int, size: int) -> Indices:
         assert self.batch_size is not None
@@ -173,6 +172,11 @@ class Shards:
             self.sizes[node]
         )
         return order[place * self.batch_size :][:size]
+
+
+@lru_cache(2**12)  # A study runs the trials of a seed in a row, and they draw the same batches.
+def _mini_batch(seed: int, round: int, step: int, node: int, among: int, size: int) -> Indices:
+    return generator(seed, Stream.BATCHES, round, step, node).choice(among, size, replace=False)
 
 
 def batches_a_pass(sizes: NDArray[np.int64], batch_size: int | None) -> NDArray[np.int64]:

@@ -84,6 +84,11 @@ class RunFolder:
         above = path.parents[1:depth] if path.name.startswith("seed=") else ()
         return next((folder for folder in above if (folder / "study.yaml").is_file()), None)
 
+    @property
+    def is_candidate(self) -> bool:
+        """Whether this is one of a study's tuning trials."""
+        return self.study not in (None, self.path.resolve().parent.parent)
+
     @classmethod
     def new(cls) -> Self:
         """A fresh folder under `runs/`, named by the time."""

@@ -1,6 +1,7 @@
 """One run from options to a finished folder."""
 
 import os
+import sys
 import threading
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import ExitStack, closing, suppress
@@ -250,7 +251,10 @@ def _fit(
         if log:
             log_closing_test(log, checkpoint.common["closing_test"])
         return [CALLBACKS] * ended_early, []
-    tester = ReplicaTester(settings.test_every, settings.test_samples)
+    # A candidate is scored by its last test, so only a callback could want the others.
+    is_scored_only = folder.is_candidate and not trainer_settings.callbacks
+    every = sys.maxsize if is_scored_only else settings.test_every
+    tester = ReplicaTester(every, settings.test_samples)
     with (
         fresh_process_state(settings.seed),
         kernels(trainer_settings, experiment.layout),

@@ -126,3 +126,20 @@ def test_a_trial_that_stops_early_has_finished(base, tmp_path):
     tables = read_study(tmp_path)
     assert tables.results["round"][0] == tables.curves["round"].max() == 2
     assert tables.results["loss"][0] == tables.curves["loss"].iloc[-1]
+
+
+@pytest.mark.parametrize("name", ["study", "tuning"])
+def test_a_candidate_is_tested_at_its_ends_unless_a_callback_may_watch(base, tmp_path, name):
+    watched = {
+        "trainer.callbacks": [{"class_path": "EarlyStopping", "init_args": {"monitor": "loss"}}]
+    }
+    out = tmp_path / name
+    variants = {"plain": {}, "watched": watched}
+    sweep(out, base=base, variants=variants, tune={"model.lr": [0.01]}, tuning={"seeds": 1})
+
+    def tested(trial):
+        (file,) = out.glob(f"{trial}*/seed=*/metrics.csv")
+        return list(pd.read_csv(file).dropna(subset="loss")["round"])
+
+    assert tested("tuning/plain") == [0, 3]
+    assert tested("tuning/watched") == tested("plain") == [0, 1, 2, 3]
