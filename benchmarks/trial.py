@@ -43,10 +43,11 @@ def both(seed):
 
     options = resolve(OPTIONS | {"seed": seed})
     with tempfile.TemporaryDirectory() as folder:
-        start = time.process_time()
-        importlib.import_module(TRIAL).run(options, Path(folder, "trial"))
+        Path(folder, "study.yaml").touch()
+        trial, start = Path(folder, "paper", f"seed={seed}"), time.process_time()
+        importlib.import_module(TRIAL).run(options, trial)
         ours = time.process_time() - start
-        last = parse_metrics(Path(folder, "trial", "metrics.csv").read_text())[-1]
+        last = parse_metrics((trial / "metrics.csv").read_text())[-1]
     data, start = bare_data(), time.process_time()
     _, (_, accuracy) = bare.trial(data, seed)
     return ours, last["accuracy"], time.process_time() - start, accuracy

@@ -123,7 +123,7 @@ def drift(replicas: Replicas, shard: NodeShard) -> Tensor:
     total = torch.zeros(replicas.count, dtype=torch.float64, device=matrices[0].device)
     for matrix in matrices:
         for columns in column_chunks(matrix, shard.num_nodes):
-            block = matrix[:, columns].double()
+            block = matrix[:, columns].to(torch.float64, copy=True)
             centre = shard.sum(block.sum(dim=0)) / shard.num_nodes
-            total += torch.linalg.vector_norm(block - centre, dim=1) ** 2
+            total += torch.linalg.vector_norm(block.sub_(centre), dim=1) ** 2
     return total / sum(matrix.shape[1] for matrix in matrices)

@@ -104,11 +104,12 @@ def flatten(nested: Mapping[str, Any]) -> dict[str, Any]:
 def to_yaml(options: Mapping[str, Any]) -> str:
     """A config file that gives these options."""
     document: dict[str, Any] = {"format_version": FORMAT_VERSION}
+    parents = {name.rsplit(".", up)[0] for name in options for up in range(1, name.count(".") + 1)}
     for name, value in options.items():
         prefix = owner(name)
         if prefix in PLUGINS and name != prefix:
             path = [*prefix.split("."), "init_args", name.removeprefix(f"{prefix}.")]
-        elif any(other.startswith(f"{name}.") for other in options):
+        elif name in parents:
             path = [*name.split("."), "class_path"]
         else:
             path = name.split(".")

@@ -114,13 +114,14 @@ def _blank_event(size: int) -> bytes:
 
 def _histogram(values: Real) -> HistogramProto:
     # np.histogram refuses values that differ only by rounding.
-    limits = np.linspace(values.min(), values.max(), _BINS + 1)[1:]
+    low, high = values.min(), values.max()
+    limits = np.linspace(low, high, _BINS + 1)[1:]
     return HistogramProto(
-        min=values.min(),
-        max=values.max(),
+        min=low,
+        max=high,
         num=len(values),
         sum=values.sum(),
         sum_squares=values @ values,
-        bucket_limit=limits,
-        bucket=np.bincount(np.searchsorted(limits, values), minlength=_BINS),
+        bucket_limit=limits.tolist(),
+        bucket=np.bincount(np.searchsorted(limits, values), minlength=_BINS).tolist(),
     )

@@ -75,3 +75,16 @@ def test_everything_is_on_the_device(npz, device, batch_size):
     for inputs, targets in [*pairs, (shards.test_inputs, shards.test_targets)]:
         assert (inputs.device.type, inputs.dtype) == (device, torch.float64)
         assert (targets.device.type, targets.dtype) == (device, torch.int64)
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+def test_mini_batches_of_pixels_are_scaled_as_whole_shards_are(dtype):
+    whole, drawn = (
+        FederatedData("mnist-sample", num_nodes=2, batch_size=size).shards(range(2), "cpu", dtype)
+        for size in (None, 4)
+    )
+    assert torch.equal(drawn.inputs, whole.inputs)
+    (batch,) = drawn.batches(round=1, step=0)
+    assert batch.inputs.dtype == dtype
+    for sample in batch.inputs.flatten(0, 1):
+        assert (whole.inputs == sample).flatten(1).all(dim=1).any()
