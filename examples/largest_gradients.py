@@ -1,6 +1,6 @@
 """Scheduling by gradient norm.
 
-python train.py --design examples/largest_gradients.py:LargestGradients --design.count 8
+airfl train --design examples/largest_gradients.py:LargestGradients --design.count 8
 """
 
 import numpy as np

@@ -1,6 +1,6 @@
 """A transceiver design of your own.
 
-python train.py --design examples/my_design.py:BestHalf --design.fraction 0.75
+airfl train --design examples/my_design.py:BestHalf --design.fraction 0.75
 """
 
 import numpy as np

@@ -1,4 +1,4 @@
-"""A whole scheme of your own: python train.py --aggregator examples/my_scheme.py:Thresholded"""
+"""A whole scheme of your own: airfl train --aggregator examples/my_scheme.py:Thresholded"""
 
 from airfl_lightning.aggregation import Codec, Scheme
 
