@@ -150,6 +150,7 @@ def _assemble(options: Options, settings: RunSettings) -> Experiment:
     contents = {
         "data.dataset": summary.fingerprint,
         "channel": channel.fingerprint() if channel else "",
+        **pretrained.base_contents(options),
     }
     if isinstance(options["aggregator"], PythonObject) and not channel:
         own = getattr(aggregator, "channel", None)

@@ -1,12 +1,13 @@
 """What a pretrained network asks of the data, so that its base is named only once."""
 
+import zlib
 from typing import Any
 
 from torch import Tensor
 
 from airfl_lightning.core.errors import InputError
 from airfl_lightning.data import FederatedData
-from airfl_lightning.data.hub import load_tokenizer, located
+from airfl_lightning.data.hub import load_tokenizer, located, model_folder
 from airfl_lightning.options import Options
 
 _FOR_TEXT = ("text_classifier", "language_model")
@@ -42,6 +43,18 @@ def data_arguments(options: Options) -> dict[str, Any]:
         raise InputError(f"`tokenizer` is for your own network: {network} uses that of its `base`.")
     load_tokenizer(options["model.network.base"], "base")  # So that a fault names this option.
     return {"tokenizer": options["model.network.base"]}
+
+
+def base_contents(options: Options) -> dict[str, str]:
+    """A checksum of the base's weights, by which a study tells that they have been replaced."""
+    if options.get("model.network") not in (*_FOR_TEXT, _FOR_IMAGES):
+        return {}
+    folder, crc = model_folder("base", options["model.network.base"]), 0
+    for file in sorted([*folder.glob("*.safetensors"), *folder.glob("pytorch_model*.bin")]):
+        with file.open("rb") as stream:
+            while chunk := stream.read(2**22):
+                crc = zlib.crc32(chunk, crc)
+    return {"model.network.base": f"{crc:08x}"}
 
 
 def check_pixels(options: Options, data: FederatedData) -> None:
