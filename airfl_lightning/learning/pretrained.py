@@ -29,7 +29,7 @@ def text_classifier(
         lora_targets: Names of the layers that get factors. By default the body's linear layers.
         freeze_lora_a: Train only LoRA's second factor, so that averaging it is exact.
     """
-    lora = _lora(lora_rank, lora_targets, freeze_lora_a)
+    lora = _lora(lora_rank, lora_targets, freeze_lora_a, freeze_body)
     is_frozen = freeze_body or bool(lora)
     # GPT-2 classifies a text by its last token, and needs this to tell that from padding.
     pad = load_tokenizer(base, "base").pad_token_id
@@ -93,7 +93,7 @@ def image_classifier(
             and convolutions.
         freeze_lora_a: Train only LoRA's second factor, so that averaging it is exact.
     """
-    lora = _lora(lora_rank, lora_targets, freeze_lora_a)
+    lora = _lora(lora_rank, lora_targets, freeze_lora_a, freeze_body)
     if image_size is not None:
         check_count("image_size", image_size)
         check_number("image_size", image_size, at_most=2**11)
@@ -106,9 +106,11 @@ def image_classifier(
         source = f"local-dir:{model_folder('base', base)}"
         import timm
 
-        size = {"input_size": (3, image_size, image_size)} if image_size else None
+        size = dict.fromkeys(("input_size", "test_input_size"), (3, image_size, image_size))
         has_memory = torch.get_default_device().type != "meta"
-        network: Any = timm.create_model(source, has_memory, pretrained_cfg_overlay=size)
+        network: Any = timm.create_model(
+            source, has_memory, pretrained_cfg_overlay=size if image_size else None
+        )
         network.reset_classifier(num_outputs)
         expected = timm.data.resolve_model_data_config(network)
     channels = expected["input_size"][0]
@@ -134,13 +136,17 @@ class _Prepare:
         return self._transform(arguments[0].expand(-1, self._channels, -1, -1))
 
 
-def _lora(rank: int | None, targets: list[str] | None, freezes_a: bool) -> dict[str, Any]:
+def _lora(
+    rank: int | None, targets: list[str] | None, freezes_a: bool, head_alone: bool = False
+) -> dict[str, Any]:
     """The checked options, which are none without a rank."""
     if rank is None:
         if targets is not None or freezes_a:
             idle = "freeze_lora_a" if freezes_a else "lora_targets"
             raise InputError(f"`{idle}` would have no effect without `lora_rank`.")
         return {}
+    if head_alone:
+        raise InputError("`freeze_body` trains the head alone, so give that or `lora_rank`.")
     check_count("lora_rank", rank)
     limits.NETWORK_WIDTH.check("lora_rank", rank)
     if targets == []:

@@ -9,6 +9,7 @@ from airfl_lightning.core.errors import AirflError, InputError
 from airfl_lightning.core.imports import absolute_path, anchored
 from airfl_lightning.core.memory import ran_out_of_memory
 from airfl_lightning.core.seeding import seeded_globals
+from airfl_lightning.data.hub import located
 from airfl_lightning.options.alternatives import choose_alternatives
 from airfl_lightning.options.budgets import BUDGETS
 from airfl_lightning.options.config_file import FileOptions
@@ -193,6 +194,10 @@ def _resolve_section(prefix: str, mine: Options, given: Options) -> Options:
     for name, argument in arguments.items():
         if argument.default is REQUIRED and name not in options:
             raise InputError(f"--{prefix} {options[prefix]} needs --{name}.")
+    # Absolute, as in `_stored`. But what a user's own network calls `base` could be anything.
+    is_ours = prefix == "model.network" and options[prefix] in tuple(PLUGINS[prefix].built_in())
+    for name in options.keys() & {"data.tokenizer", *["model.network.base"] * is_ours}:
+        options[name] = options[name] and located(options[name])
     return options
 
 

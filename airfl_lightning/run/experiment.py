@@ -1,5 +1,6 @@
 """Building and checking everything that a run needs, before anything is written."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import partial
@@ -60,7 +61,6 @@ class Experiment:
 
 def assemble(options: Options) -> Experiment:
     """Raise `InputError` for any run that could not work. The quickest checks come first."""
-    options = pretrained.with_absolute_folders(options)
     with naming_flags(options):
         settings: RunSettings = build(options, "")
         # A file sets torch's defaults only at its first import, which must not be inside a run.
@@ -143,14 +143,16 @@ def _assemble(options: Options, settings: RunSettings) -> Experiment:
     aggregator.check(seats or data.num_nodes, settings.rounds)
     objects = map(owner, python_objects(options))
     network, frozen = Frozen.built(make_network, is_named="model.network" not in objects)
+    classes = data.preprocessing().get("class_names", [])
+    pretrained.fit_to_data(options, network, math.prod(summary.input_shape), classes)
     model = FederatedModel(network, data, recipe, settings.seed, local.rule)
     check_memory = partial(sizes.check, network, model.plan.bytes_per_sample)
     check_memory(0)
     channel = parts.get("channel")
     contents = {
+        **pretrained.base_contents(options),  # First, since another tokenizer changes the data too.
         "data.dataset": summary.fingerprint,
         "channel": channel.fingerprint() if channel else "",
-        **pretrained.base_contents(options),
     }
     if isinstance(options["aggregator"], PythonObject) and not channel:
         own = getattr(aggregator, "channel", None)

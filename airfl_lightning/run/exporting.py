@@ -21,6 +21,7 @@ from airfl_lightning.run.experiment import assemble
 from airfl_lightning.run.export_forms import write_network
 from airfl_lightning.run.folder import RunFolder
 from airfl_lightning.run.loading import last_checkpoint, load_replica
+from airfl_lightning.run.pretrained import require_same_files
 
 
 def export(
@@ -58,6 +59,9 @@ def export(
             "left_out": _left_out(model, trained, common),
         }
         if tokenizer := preprocessing.pop("tokenizer", None):  # It may be a path on this machine.
+            require_same_files(
+                {"data.tokenizer": options.get("data.tokenizer")}, common["fingerprints"]
+            )
             load_tokenizer(tokenizer).save_pretrained(folder)
         if options["model.network"] == "image_classifier":
             from timm.data import resolve_model_data_config

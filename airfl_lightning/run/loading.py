@@ -12,6 +12,7 @@ from airfl_lightning.learning import NETWORKS
 from airfl_lightning.options import resolve
 from airfl_lightning.options.replayable import as_options
 from airfl_lightning.options.sections import owner
+from airfl_lightning.run import pretrained
 from airfl_lightning.run.checkpoint_files import Checkpoint, newest_checkpoint
 from airfl_lightning.run.experiment import build_network
 from airfl_lightning.run.folder import RunFolder, conflicts
@@ -53,6 +54,7 @@ def load_replica(
     recorded = common["options"]
     if changes := conflicts({name: recorded.get(name, section[name]) for name in section}, section):
         raise InputError(f"{folder.config} has been edited: {'; '.join(changes)}. Put them back.")
+    pretrained.require_same_files(section, common["fingerprints"])
     if network is not None:
         given = as_options({"model.network": network})
         section = given if isinstance(network, nn.Module) else section | given
@@ -60,6 +62,8 @@ def load_replica(
         options = resolve(section, prefixes=["model.network"]) | {"seed": saved["seed"]}
         with fresh_process_state(options["seed"]):  # What no checkpoint holds is as in the run.
             network = build_network(options, tuple(common["input_shape"]), common["num_outputs"])
+    classes = (common["preprocessing"] or {}).get("class_names", [])
+    pretrained.fit_to_data(options, network, 0, classes)
     network = network.cpu().eval()
     with torch.no_grad():
         shapes = {key.partition("/")[2]: t.shape[1:] for key, t in common["tensors"].items()}

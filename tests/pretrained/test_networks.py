@@ -124,6 +124,29 @@ def test_a_folder_is_saved_as_an_absolute_path(runs, airfl, bases, tmp_path):
     shutil.copytree(bases / "bert", tmp_path / "mine")
     assert airfl(runs["text_classifier"] | {BASE: "mine", "out": "a"})[0] == 0
     assert read_config(tmp_path / "a/config.yaml")[BASE] == str(tmp_path / "mine")
+    assert airfl(runs["text_classifier"] | {BASE: "mine", "out": "a", "resume": True})[0] == 0
+
+
+@pytest.mark.parametrize("rank", [None, 2])
+def test_a_heads_classes_are_matched_by_name(runs, bases, tmp_path, rank):
+    from transformers import AutoModelForSequenceClassification as Classifier
+
+    folder = shutil.copytree(bases / "bert", tmp_path / "tuned")
+    tuned = Classifier.from_pretrained(folder, id2label={0: "B", 1: "A"})
+    tuned.save_pretrained(folder)
+    options = runs["text_classifier"] | {BASE: str(folder), RANK: rank, "model.lr": 1e-9}
+    train(options, {"rounds": 1, "out": tmp_path / "a"}, quiet=True)
+    ours, ids = load_replica(tmp_path / "a"), torch.tensor([[3, 4, 5]])
+    assert ours.config.id2label == {0: "a", 1: "b"}
+    torch.testing.assert_close(ours(input_ids=ids).logits, tuned(ids).logits.flip(1))
+
+
+def test_too_few_positions_name_the_option(runs, airfl, bases, tmp_path):
+    file = Path(shutil.copytree(bases / "gpt2", tmp_path / "base"), "tokenizer_config.json")
+    file.write_text(json.dumps(json.loads(file.read_text()) | {"model_max_length": 99}))
+    (tmp_path / "long.csv").write_text("text\n" + ("w1 " * 40 + "\n") * 10)
+    error = airfl(runs["language_model"] | {BASE: "base", "data.dataset": "long.csv"})[2]
+    assert "32 positions, so set --data.max_tokens" in error
 
 
 @pytest.mark.parametrize("config", sorted(CONFIGS.glob("*.yaml")), ids=lambda path: path.stem)
@@ -145,6 +168,7 @@ def test_config_trains(runs, tmp_path, config):
         ("text_classifier", {"data.text": None}, "its column --data.text"),
         ("text_classifier", {"data.max_tokens": 33}, "--data.max_tokens must be at most 32"),
         ("text_classifier", {"model.network.freeze_lora_a": True}, "no effect without"),
+        ("text_classifier", {RANK: 1, "model.network.freeze_body": True}, "the head alone"),
         ("text_classifier", {RANK: 0}, "lora_rank must be a whole number"),
         ("text_classifier", {RANK: 1, "model.network.lora_targets": "[query,vaule]"}, "'vaule'"),
         ("text_classifier", {"model.network": "mlp", BASE: None}, "or else a --data.tokenizer"),

@@ -7,6 +7,9 @@ import yaml
 from safetensors.torch import load_file, save_file
 
 from airfl_lightning.__main__ import main
+from airfl_lightning.core.errors import InputError
+from airfl_lightning.run import train
+from airfl_lightning.run.exporting import export
 
 pytestmark = pytest.mark.slow
 
@@ -22,3 +25,17 @@ def test_a_study_does_not_keep_trials_of_the_old_weights(runs, bases, tmp_path, 
     capsys.readouterr()
     assert main(sweep) == 2
     assert "--model.network.base" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize(
+    ("file", "old", "new"), [("config.json", '"gelu"', '"relu"'), ("tokenizer.json", '"w1"', '"x"')]
+)
+def test_an_edited_config_or_tokenizer_is_refused(runs, bases, tmp_path, file, old, new):
+    base = shutil.copytree(bases / "bert", tmp_path / "base")
+    options = {"model.network.base": str(base), "rounds": 1, "out": tmp_path / "a"}
+    train(runs["text_classifier"], options, quiet=True)
+    (base / file).write_text((base / file).read_text().replace(old, new))
+    with pytest.raises(InputError, match=r"contents of --model\.network\.base"):
+        train(runs["text_classifier"], options, rounds=2, resume=True, quiet=True)
+    with pytest.raises(InputError, match="another base"):
+        export(tmp_path / "a", tmp_path / "exported")
