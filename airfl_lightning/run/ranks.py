@@ -1,6 +1,7 @@
 """Starting, joining and watching the processes that share out the edge nodes."""
 
 import os
+import socket
 import subprocess
 import sys
 import tempfile
@@ -23,6 +24,7 @@ from airfl_lightning.options.settings import TrainerSettings
 # Set for the ranks that this module starts: "rank local_size machines gpus".
 _CHILD = "AIRFL_RANK"
 _RENDEZVOUS = "AIRFL_RENDEZVOUS"
+_INTERFACE = "GLOO_SOCKET_IFNAME"
 
 
 @dataclass(frozen=True)
@@ -95,7 +97,6 @@ def process_group(layout: Layout) -> Iterator[None]:
         if layout.starts_ranks and layout.machines == 1:
             # One machine needs no port that the network can see.
             shared[_RENDEZVOUS] = str(Path(scratch, "rendezvous"))
-            shared["GLOO_SOCKET_IFNAME"] = os.environ.get("GLOO_SOCKET_IFNAME") or _loopback()
         children = _Children(layout, Path(scratch), shared)
         try:
             with patch.dict(os.environ, shared):
@@ -204,21 +205,38 @@ def _machine_index(machines: int) -> int:
     return int(index)
 
 
-def _loopback() -> str:
-    """The name of the loopback interface, which differs between Linux, macOS and Windows."""
-    for name, addresses in psutil.net_if_addrs().items():
-        if any(entry.address in ("127.0.0.1", "::1") for entry in addresses):
-            return str(name)
-    raise InputError("--trainer.devices needs a loopback interface, or GLOO_SOCKET_IFNAME.")
+def _interface_towards(address: str) -> str:
+    """The name of the network interface through which this machine reaches an IP address."""
+    family = socket.AF_INET6 if ":" in address else socket.AF_INET
+    with suppress(OSError), socket.socket(family, socket.SOCK_DGRAM) as probe:
+        probe.connect((address, 9))  # It looks up the route, and sends nothing.
+        for name, entries in psutil.net_if_addrs().items():
+            if any(entry.address == probe.getsockname()[0] for entry in entries):
+                return str(name)
+    raise InputError(f"No network interface leads to {address}. Name one in {_INTERFACE}.")
+
+
+def _first_machine(store: dist.Store, layout: Layout) -> str:
+    """MASTER_ADDR as the last rank resolves it, since a machine's own name may mean loopback."""
+    if layout.rank == layout.world_size - 1:
+        store.set("first machine", str(socket.getaddrinfo(os.environ["MASTER_ADDR"], 0)[0][4][0]))
+    return store.get("first machine").decode()
 
 
 def _join(layout: Layout) -> None:
     if layout.gpus:
         torch.cuda.set_device(layout.gpu)
-    file = os.environ.get(_RENDEZVOUS)
+    store: dist.Store
+    if file := os.environ.get(_RENDEZVOUS):
+        store, first = dist.FileStore(file, layout.world_size), "127.0.0.1"
+    else:
+        store, _, _ = next(dist.rendezvous("env://", layout.rank, layout.world_size))
+        first = _first_machine(store, layout)
+    # Left alone, Gloo listens where the host's name points, which on Debian is loopback.
+    os.environ[_INTERFACE] = os.environ.get(_INTERFACE) or _interface_towards(first)
     dist.init_process_group(
         "cpu:gloo,cuda:nccl" if layout.gpus else "gloo",
-        store=dist.FileStore(file, layout.world_size) if file else None,
+        store=store,
         rank=layout.rank,
         world_size=layout.world_size,
     )

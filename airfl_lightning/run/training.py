@@ -1,6 +1,7 @@
 """One run from options to a finished folder."""
 
 import os
+import socket
 import sys
 import threading
 from collections.abc import Callable, Mapping, Sequence
@@ -16,6 +17,7 @@ from airfl_lightning.core.errors import AirflError, InputError
 from airfl_lightning.core.files import write_text
 from airfl_lightning.core.memory import reporting_memory
 from airfl_lightning.core.sharding import NodeShard
+from airfl_lightning.core.version import __version__
 from airfl_lightning.learning import ReplicaTester
 from airfl_lightning.learning.lora import LoraError
 from airfl_lightning.options import (
@@ -29,6 +31,7 @@ from airfl_lightning.options import (
     to_yaml,
     with_flags,
 )
+from airfl_lightning.options.fingerprints import changed, described
 from airfl_lightning.options.own_sources import own_sources
 from airfl_lightning.options.replayable import as_options
 from airfl_lightning.run.budget import BudgetGuard
@@ -131,6 +134,7 @@ def _train(layers: Sequence[Options], quiet: bool) -> RunResult:
             threads = torch.get_num_threads()
             theirs = options | {"trainer.logger": None}
             _tell_followers(experiment.layout, (theirs, folder, checkpoint and checkpoint.file))
+            _require_same_inputs(experiment, folder)
             if checkpoint:
                 _announce_resume(checkpoint, experiment.layout, say)
             stack.enter_context(stop)
@@ -161,8 +165,10 @@ def follow(layout: Layout) -> RunResult:
     """Be a rank other than the first, which chooses the options and the folder."""
     with process_group(layout), StopRequest(announce=False) as stop:
         options, folder, file = _tell_followers(layout, None)
+        experiment = assemble(options)
+        _require_same_inputs(experiment, folder)
         checkpoint = open_checkpoint(file, verify=False) if file else None
-        _fit(assemble(options), folder, checkpoint, None, stop, show_progress=False)
+        _fit(experiment, folder, checkpoint, None, stop, show_progress=False)
     return RunResult(folder.path, {}, stop.signal)
 
 
@@ -234,6 +240,26 @@ def _compile_solver(options: Options, say: Say) -> None:
 
 def _tell_followers(layout: Layout, message: Any) -> Any:
     return NodeShard(layout.world_size, layout.rank, layout.world_size).share(message)[0]
+
+
+def _require_same_inputs(experiment: Experiment, folder: RunFolder) -> None:
+    """Each machine reads its own files, and a stale copy would silently change the results."""
+    layout = experiment.layout
+    if layout.machines == 1:
+        return
+    ours = socket.gethostname(), __version__, folder.config.exists(), experiment.fingerprints
+    views = NodeShard(layout.world_size, layout.rank, layout.world_size).share(ours)
+    _, first_version, _, first_inputs = views[0]
+    for host, version, sees_folder, inputs in views:
+        if version != first_version:
+            raise InputError(f"{host} has airfl-lightning {version}, not {first_version}.")
+        if not sees_folder:
+            raise InputError(f"{host} cannot see {folder.path}. Is --out on shared storage?")
+        for option in changed(first_inputs, inputs):
+            raise InputError(
+                f"{described(option, experiment.options)} has other contents on {host} than on "
+                "the first machine."
+            )
 
 
 def _fit(

@@ -5,14 +5,16 @@ import socket
 import subprocess
 import sys
 import time
+from types import SimpleNamespace
 
+import numpy as np
 import pandas as pd
 import psutil
 import pytest
 import torch
 
 from airfl_lightning.options import to_yaml
-from airfl_lightning.run import load_replica, train
+from airfl_lightning.run import load_replica, ranks, train
 
 pytestmark = pytest.mark.slow
 DOUBLE = {"trainer.precision": "64-true"}
@@ -63,7 +65,6 @@ def free_port():
 def test_other_launchers(launcher, stateful, tmp_path):
     (tmp_path / "run.yaml").write_text(to_yaml(stateful | DOUBLE))
     env = os.environ | {"MASTER_ADDR": "127.0.0.1", "MASTER_PORT": free_port()}
-    env["GLOO_SOCKET_IFNAME"] = "lo0" if sys.platform == "darwin" else "lo"
     if launcher == "torchrun":
         address = ["--master-addr", "127.0.0.1", "--master-port", env["MASTER_PORT"]]
         commands = [["-m", "torch.distributed.run", "--nproc-per-node", "2", *address, *COMMAND]]
@@ -76,6 +77,50 @@ def test_other_launchers(launcher, stateful, tmp_path):
     assert not any(process.wait(300) for process in processes)
     assert len(list(tmp_path.glob("a/checkpoints/*"))) == 2
     assert_same_run(train(stateful, DOUBLE, {"out": tmp_path / "single"}).folder, tmp_path / "a")
+
+
+@pytest.mark.parametrize("named", [None, "chosen"])
+def test_machines_meet_on_the_network_between_them(named, monkeypatch):
+    """The first machine knows its own name as 127.0.0.1, and the second knows it as ::1."""
+    if all(e.address != "::1" for each in psutil.net_if_addrs().values() for e in each):
+        pytest.skip("needs IPv6 on loopback")
+    addresses = {"own": "127.0.0.1", "cable": "::1"}
+    found = {name: [SimpleNamespace(address=address)] for name, address in addresses.items()}
+    store, used = torch.distributed.HashStore(), []
+    monkeypatch.setattr(psutil, "net_if_addrs", lambda: found)
+    monkeypatch.setattr(torch.distributed, "rendezvous", lambda *_: iter([(store, 0, 2)]))
+    monkeypatch.setattr(
+        torch.distributed,
+        "init_process_group",
+        lambda *_, **__: used.append(os.environ["GLOO_SOCKET_IFNAME"]),
+    )
+    for rank, master in ((1, "::1"), (0, "127.0.0.1")):
+        monkeypatch.setenv("MASTER_ADDR", master)
+        monkeypatch.setenv("GLOO_SOCKET_IFNAME", named or "")
+        ranks._join(ranks.Layout(rank, machines=2))
+    assert used == [named or "cable"] * 2
+
+
+@pytest.mark.parametrize("cause", ["has other contents on", "cannot see"])
+def test_a_machine_with_other_files_is_refused(cause, tiny_npz, tmp_path):
+    """Each machine finds its own files under /proc/self/cwd."""
+    if sys.platform != "linux":
+        pytest.skip("needs /proc")
+    env = os.environ | {"MASTER_ADDR": "127.0.0.1", "MASTER_PORT": free_port()}
+    arrays, processes = dict(np.load(tiny_npz)), []
+    options = {"data.dataset": "/proc/self/cwd/data.npz", "data.num_nodes": 5, "rounds": 1}
+    out = "a" if cause == "cannot see" else str(tmp_path / "a")
+    for rank in "01":
+        (home := tmp_path / rank).mkdir()
+        np.savez(home / "data.npz", **arrays)
+        (home / "run.yaml").write_text(to_yaml(options | {"trainer.num_nodes": 2}))
+        arrays["x_train"][7] += cause != "cannot see"
+        command = [sys.executable, *COMMAND[:-1], out]
+        pipe = {"stderr": subprocess.PIPE, "text": True}
+        processes.append(subprocess.Popen(command, cwd=home, env=env | {"NODE_RANK": rank}, **pipe))
+    for process in processes:
+        assert cause in process.communicate(timeout=300)[1]
+        assert process.returncode == 2
 
 
 @pytest.mark.parametrize("victim", ["follower", "leader", "terminate"])

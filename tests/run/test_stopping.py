@@ -126,7 +126,7 @@ def test_the_loopback_interface_is_found_under_windows_name(monkeypatch):
     entry = namedtuple("entry", "address")
     found = {"Ethernet": [entry("192.0.2.7")], "Loopback Pseudo-Interface 1": [entry("127.0.0.1")]}
     monkeypatch.setattr(ranks.psutil, "net_if_addrs", lambda: found)
-    assert ranks._loopback() == "Loopback Pseudo-Interface 1"
+    assert ranks._interface_towards("127.0.0.1") == "Loopback Pseudo-Interface 1"
 
 
 def test_a_worker_saves_even_where_terminating_kills(tiny_npz, tmp_path, monkeypatch):
