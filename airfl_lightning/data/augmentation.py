@@ -25,11 +25,11 @@ class CropAndFlip:
     flips: bool
     black: Tensor
 
-    def __call__(self, batch: Tensor, generators: Iterable[np.random.Generator]) -> Tensor:
-        """A changed copy of `[nodes, n, ..., H, W]`, with each node's draws from its generator."""
+    def __call__(self, batch: Tensor, nodes: Iterable[tuple[np.random.Generator, int]]) -> Tensor:
+        """A changed copy of `[samples, ..., H, W]`, given each node's generator and batch size."""
         pad, (height, width) = self.padding, batch.shape[-2:]
         ends = [2 * pad + 1, 2 * pad + 1, 1 + self.flips]
-        draws = np.concatenate([rng.integers(ends, size=(batch.shape[1], 3)) for rng in generators])
+        draws = np.concatenate([rng.integers(ends, size=(count, 3)) for rng, count in nodes])
         images = batch.reshape(len(draws), -1, height, width)
         fill, result = self.black.reshape(-1, height, width)[:, :1, :1], torch.empty_like(images)
         size = max(1, _CHUNK_ENTRIES // images[0].numel())

@@ -328,7 +328,7 @@ class PartitionedData:
         summary, arrays = self.describe(), self._held().arrays
         rows = np.concatenate(self._parts[nodes.start : nodes.stop])
 
-        def targets(values: NDArray) -> Tensor:
+        def targets(values: NDArray, device: torch.device | str = device) -> Tensor:
             kind = dtype if summary.num_classes is None else torch.int64
             return torch.tensor(values, dtype=kind, device=device)
 
@@ -351,16 +351,16 @@ class PartitionedData:
             self.seed,
             scale,
         )
-        convert, model = self._converter(arrays, device, dtype), arrays.train_inputs[:1].copy()
+        convert, model = self._converter(arrays, "cpu", dtype), arrays.train_inputs[:1].copy()
         if self.random_crop or self.random_flip:
-            black = convert(np.zeros_like(model), np.arange(1))[0]
+            black = convert(np.zeros_like(model), np.arange(1))[0].to(device)
             shards.augment = CropAndFlip(self.random_crop, self.random_flip, black)
         if (redraw := arrays.redraw) and (layout := arrays.layout):
 
             def drawn(chosen: Indices) -> tuple[Inputs, Tensor]:
                 inputs, parts, values = redraw(rows[chosen])
                 stored = lay_out_like(model, layout, inputs, parts)
-                return convert(stored, np.arange(len(chosen))), targets(values)
+                return convert(stored, np.arange(len(chosen))), targets(values, "cpu")
 
             shards.redraw = drawn
 

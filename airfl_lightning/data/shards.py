@@ -21,6 +21,8 @@ from airfl_lightning.data.parts import Inputs, each
 
 #: From a node and a batch size to some of that node's samples.
 _Draw = Callable[[int, int], Indices]
+#: Each node that takes a batch, and its size.
+_Taken = list[tuple[int, int]]
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,7 +52,7 @@ class Shards:
         targets: These nodes' targets, in the order of `inputs`.
         batch_size: Samples a node takes in a step, or None for all of its own.
         held_out: The samples that these nodes keep for a test of their own, if they do.
-        redraw: From rows of `inputs` to new draws of those samples, if they are random.
+        redraw: From rows of `inputs` to new draws of those samples on the host, if they are random.
         augment: Changes a batch of images, if they are to be cropped or flipped.
         trusted: The server's own samples, as the shard of one node, if it has any.
     """
@@ -107,21 +109,29 @@ class Shards:
         A node with no more than `batch_size` samples uses them all. With `epochs`, the batches
         are consecutive stretches of a shuffle for each pass, and a node that is done has none.
         """
-        batches, first = [], self.nodes.start
-        length = partial(self._batch_length, step, epochs)
+        lengths = [self._batch_length(step, epochs, node) for node in self.ids]
+        taken = [(node, size) for node, size in zip(self.ids, lengths, strict=True) if size]
+        if not taken:
+            return []
+        # All nodes' samples are fetched at once, so that a GPU gets one upload however they differ.
         draw = partial(self._draw_from_pass if epochs else self._draw, round, step)
-        for size, members in groupby(self.ids, length):
-            ids = list(members)
+        inputs, targets = (
+            self._drawn_anew(taken, draw, round, step) if self.redraw else self._stored(taken, draw)
+        )
+        if self.augment:
+            own = (
+                (generator(self._seed, Stream.AUGMENTATION, round, step, k), n) for k, n in taken
+            )
+            inputs = self.augment(inputs, own)
+        batches, node, row = [], self.nodes.start, 0
+        for size, members in groupby(lengths):
+            count = len(list(members))
             if size:
-                if self.redraw:
-                    inputs, targets = self._drawn_anew(ids, size, draw, round, step)
-                else:
-                    inputs, targets = self._stored(ids, size, draw)
-                if self.augment:
-                    own = (generator(self._seed, Stream.AUGMENTATION, round, step, k) for k in ids)
-                    inputs = self.augment(inputs, own)
-                batches.append(NodeBatch(range(first, first + len(ids)), inputs, targets))
-            first += len(ids)
+                cut = partial(_cut, row, count, size)
+                batches.append(
+                    NodeBatch(range(node, node + count), each(cut, inputs), cut(targets))
+                )
+            node, row = node + count, row + count * size
         return batches
 
     def _batch_length(self, step: int, epochs: int | None, node: int) -> int:
@@ -132,28 +142,29 @@ class Shards:
         epoch, place = divmod(step, -(-size // full))
         return min(full, size - place * full) if epoch < epochs else 0
 
-    def _stored(self, ids: list[int], size: int, draw: _Draw) -> tuple[Inputs, Tensor]:
+    def _stored(self, taken: _Taken, draw: _Draw) -> tuple[Inputs, Tensor]:
+        ids, sizes = np.array(taken).T
         start, rows = int(self._first_row[ids[0]]), None
-        stop = start + len(ids) * size
-        if ids != list(range(ids[0], ids[0] + len(ids))) or (self.sizes[ids] != size).any():
-            drawn = np.concatenate([self._rows(node, size, draw) for node in ids])
+        if (np.diff(ids) != 1).any() or (self.sizes[ids] != sizes).any():
+            drawn = np.concatenate([self._rows(node, size, draw) for node, size in taken])
             rows = torch.from_numpy(drawn).to(self.targets.device)
 
         def take(samples: Tensor) -> Tensor:
-            taken = samples[start:stop] if rows is None else samples.index_select(0, rows)
-            return taken.unflatten(0, (len(ids), size))
+            if rows is None:
+                return samples[start : start + sizes.sum()]
+            return samples.index_select(0, rows)
 
         return self._scaled(each(take, self._samples)), take(self.targets)
 
     def _drawn_anew(
-        self, ids: list[int], size: int, draw: _Draw, round: int, step: int
+        self, taken: _Taken, draw: _Draw, round: int, step: int
     ) -> tuple[Inputs, Tensor]:
         assert self.redraw is not None
-        batches = []
-        for node in ids:
+        batches, device = [], self.targets.device
+        for node, size in taken:
             with seeded_globals(self._seed, Stream.AUGMENTATION, round, step, node):
                 batches.append(self.redraw(self._rows(node, size, draw)))
-        inputs, targets = tree_map(lambda *parts: torch.stack(parts), *batches)
+        inputs, targets = tree_map(lambda *parts: torch.cat(parts).to(device), *batches)
         return inputs, targets
 
     def _rows(self, node: int, size: int, draw: _Draw) -> Indices:
@@ -177,6 +188,10 @@ class Shards:
 @lru_cache(2**12)  # A study runs the trials of a seed in a row, and they draw the same batches.
 def _mini_batch(seed: int, round: int, step: int, node: int, among: int, size: int) -> Indices:
     return generator(seed, Stream.BATCHES, round, step, node).choice(among, size, replace=False)
+
+
+def _cut(first: int, nodes: int, size: int, samples: Tensor) -> Tensor:
+    return samples[first : first + nodes * size].unflatten(0, (nodes, size))
 
 
 def batches_a_pass(sizes: NDArray[np.int64], batch_size: int | None) -> NDArray[np.int64]:
