@@ -167,6 +167,7 @@ def _transformer(
                 folder,
                 dtype="auto" if is_frozen else torch.float32,
                 trust_remote_code=False,
+                use_kernels=False,  # Or on a GPU it fetches code from the Hub to run.
                 ignore_mismatched_sizes=True,
                 output_loading_info=True,
                 **settings,
