@@ -3,6 +3,7 @@
 import os
 import socket
 import tempfile
+from contextlib import nullcontext
 
 import numpy as np
 import pytest
@@ -47,6 +48,20 @@ def tiny_npz(tmp_path_factory):
     file = tmp_path_factory.mktemp("tiny") / "tiny.npz"
     np.savez(file, **arrays)
     return str(file)
+
+
+@pytest.fixture(
+    params=[
+        pytest.param("pretend", marks=pytest.mark.slow),
+        pytest.param("real", marks=pytest.mark.gpu),
+    ]
+)
+def gpu(request):
+    """The test runs twice: on a pretend CUDA device, and under `make gpu` on a real one."""
+    from tests.pretend_gpu import PretendGpu
+
+    with PretendGpu() if request.param == "pretend" else nullcontext():
+        yield request.param
 
 
 @pytest.fixture

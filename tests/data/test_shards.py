@@ -68,13 +68,12 @@ def test_mini_batches_are_uniform(npz):
 
 
 @pytest.mark.parametrize("batch_size", [None, 4])
-@pytest.mark.parametrize("device", ["meta", pytest.param("cuda", marks=pytest.mark.gpu)])
-def test_everything_is_on_the_device(npz, device, batch_size):
-    shards = FederatedData(npz(), batch_size=batch_size).shards(range(3, 9), device, torch.float64)
+def test_everything_is_on_the_device(npz, gpu, batch_size):
+    shards = FederatedData(npz(), batch_size=batch_size).shards(range(3, 9), "cuda", torch.float64)
     pairs = [(batch.inputs, batch.targets) for batch in shards.batches(1, 0)]
     for inputs, targets in [*pairs, (shards.test_inputs, shards.test_targets)]:
-        assert (inputs.device.type, inputs.dtype) == (device, torch.float64)
-        assert (targets.device.type, targets.dtype) == (device, torch.int64)
+        assert (inputs.device.type, inputs.dtype) == ("cuda", torch.float64)
+        assert (targets.device.type, targets.dtype) == ("cuda", torch.int64)
 
 
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])

@@ -506,9 +506,8 @@ def test_only_a_cpu_is_offered_the_grouped_path(monkeypatch):
     assert FederatedModel(normalised_convolution(), data).plan.execution == "batched"
 
 
-@pytest.mark.gpu
 @pytest.mark.parametrize("built_on", ["cpu", "cuda"])
-def test_a_network_is_planned_on_the_gpu_that_trains_it(built_on, tmp_path):
+def test_a_network_is_planned_on_the_gpu_that_trains_it(built_on, gpu, tmp_path):
     options = {"data.dataset": (MAPS, LABELS), "data.num_nodes": 3, "trainer.accelerator": "gpu"}
     options["model.network"] = lambda: normalised_convolution().to(built_on)
     summary = train(options, rounds=1, out=tmp_path / "run", quiet=True).summary

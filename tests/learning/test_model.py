@@ -273,9 +273,8 @@ def test_learning_makes_no_tensor_on_another_device(name, tiny_npz, one_device):
     assert {result.device.type for result in results} == {"meta"}
 
 
-@pytest.mark.gpu
 @float32_products()
-def test_a_gpu_learns_what_the_cpu_does(tiny_npz):
+def test_a_gpu_learns_what_the_cpu_does(gpu, tiny_npz):
     devices = []
 
     class Watched(AirComp):
@@ -285,9 +284,9 @@ def test_a_gpu_learns_what_the_cpu_does(tiny_npz):
             return result
 
     radio = Radio(server_noise_dbw=-np.inf, node_noise_dbw=-np.inf)
-    cpu, gpu = (
+    here, there = (
         fit(make("cnn"), FederatedData(tiny_npz, num_nodes=K), Recipe(), Watched(radio), 1, where)
         for where in ("cpu", "gpu")
     )
     assert devices == ["cpu", "cuda"]
-    torch.testing.assert_close(gpu[0].replica(1).state_dict(), cpu[0].replica(1).state_dict())
+    torch.testing.assert_close(there[0].replica(1).state_dict(), here[0].replica(1).state_dict())

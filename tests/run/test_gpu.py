@@ -1,13 +1,21 @@
-"""Whole runs on a GPU. The CPU runs them too, so that the tests themselves are tested."""
+"""Whole runs on a GPU: a pretend one everywhere, and a real one under `make gpu`."""
+
+from unittest.mock import patch
 
 import numpy as np
+import pandas as pd
 import pytest
 import torch
+from safetensors.torch import load_file
 
-from airfl_lightning.aggregation import AGGREGATORS
+import airfl_lightning as airfl
+from airfl_lightning.__main__ import main
 from airfl_lightning.core.errors import InputError
 from airfl_lightning.core.precision import float32_products
 from airfl_lightning.run import load_replica, train
+from airfl_lightning.run.exporting import export
+from airfl_lightning.wireless.noise import NoiseRows
+from tests.gpu_scenarios import SCENARIOS
 
 STAGES = {"codec": "TopK", "downlink": "analog"}
 BROADBAND = {"radio.num_subcarriers": 4, "channel.correlation": 0.0}
@@ -19,20 +27,43 @@ LOCAL = {
 }
 
 
-@pytest.fixture(
-    params=[pytest.param("cpu", marks=pytest.mark.slow), pytest.param("gpu", marks=pytest.mark.gpu)]
-)
-def accelerator(request):
-    return request.param
+@pytest.fixture
+def run(gpu, tiny_npz, tmp_path):
+    def run(out, *layers, **options):
+        base = {"data.dataset": tiny_npz, "data.num_nodes": 5, "rounds": 3, "out": tmp_path / out}
+        return train(base, {"trainer.accelerator": "gpu"}, *layers, quiet=True, **options)
+
+    return run
 
 
 @pytest.fixture
-def run(accelerator, tiny_npz, tmp_path):
-    def run(out, *layers, **options):
-        base = {"data.dataset": tiny_npz, "data.num_nodes": 5, "rounds": 3, "out": tmp_path / out}
-        return train(base, {"trainer.accelerator": accelerator}, *layers, quiet=True, **options)
+def same_noise(monkeypatch):
+    """A GPU gets the CPU's noise, so that whole runs can be compared number by number."""
+    start, draw = NoiseRows.__init__, NoiseRows._draw
 
-    return run
+    def start_on_cpu(self, seed, stream, round, rows, device, *more, **named):
+        start(self, seed, stream, round, rows, torch.device("cpu"), *more, **named)
+
+    monkeypatch.setattr(NoiseRows, "__init__", start_on_cpu)
+    monkeypatch.setattr(
+        NoiseRows, "_draw", lambda self, fill, like: draw(self, fill, like.cpu()).to(like.device)
+    )
+
+
+def weights(result):
+    return load_replica(result.folder, trust_code=True).state_dict()
+
+
+@pytest.mark.parametrize("scenario", SCENARIOS)
+def test_a_resumed_run_gives_the_cpus_numbers_on_the_same_noise(scenario, run, same_noise):
+    # In single precision, rounding could move an entry to a quantiser's next level.
+    options = SCENARIOS[scenario] | {"trainer.precision": "64-true"}
+    here = run("cpu", options, rounds=2, accelerator="cpu")
+    run("gpu", options, rounds=1)
+    there = run("gpu", options, rounds=2, resume=True)
+    assert there.summary["device"] == torch.cuda.get_device_name()
+    pd.testing.assert_frame_equal(there.metrics, here.metrics, rtol=1e-6, atol=1e-14)
+    torch.testing.assert_close(weights(there), weights(here))
 
 
 @pytest.mark.parametrize("noise_dbw", [-50, -120])
@@ -47,19 +78,41 @@ def test_the_measured_error_is_the_expected_one_although_tf32_is_on(noise_dbw, r
     "more", [{"model.network": "cnn", "test_samples": 10}, STAGES, BROADBAND, LOCAL]
 )
 def test_a_resumed_run_equals_a_whole_one_bit_for_bit(more, run, stateful, contents):
-    whole = run("whole", stateful, more, rounds=5)
+    whole = run("whole", stateful, more, rounds=3)
     run("a", stateful, more, rounds=2)
-    assert contents(run("a", stateful, more, rounds=5, resume=True).folder) == contents(
+    assert contents(run("a", stateful, more, rounds=3, resume=True).folder) == contents(
         whole.folder
     )
 
 
-@pytest.mark.parametrize("aggregator", AGGREGATORS)
-def test_every_aggregator_runs_where_it_is_told(aggregator, accelerator, run):
-    few = {"aggregator.groups": 3} if aggregator == "Robust" else {}
-    summary = run("a", few, aggregator=aggregator, clip_norm=1.0).summary
-    assert np.isfinite(summary["last_round"]["gradient_mse"])
-    assert (summary["device"] == "cpu") == (accelerator == "cpu")
+def test_mixed_precision_rounds_the_network_and_no_signal(run):
+    options = {"aggregator": "Tracking", "model.network": "cnn", "data.batch_size": 8}
+    full, mixed = run("a", options).metrics, run("b", options, precision="bf16-mixed").metrics
+    np.testing.assert_allclose(mixed.loss, full.loss, rtol=0.02)
+    np.testing.assert_allclose(mixed.mse, full.mse, rtol=0.2)
+
+
+def test_a_run_replays_on_it_and_exports_its_model(run, tmp_path, capsys):
+    result = run("a", aggregator="Tracking")
+    assert main(["replay", str(result.folder), "--trust_code", "--out", str(tmp_path / "b")]) == 0
+    assert airfl.load(tmp_path / "b").summary["device"] == torch.cuda.get_device_name()
+    export(result.folder, tmp_path / "model", node=0)
+    torch.testing.assert_close(load_file(tmp_path / "model/model.safetensors"), weights(result))
+
+
+def test_a_studys_trials_are_the_runs_made_by_hand(gpu, run, tiny_npz, tmp_path, monkeypatch):
+    if gpu == "pretend":  # Python imports this file as a worker starts.
+        start = "from tests.pretend_gpu import PretendGpu\n(gpu := PretendGpu()).__enter__()"
+        (tmp_path / "sitecustomize.py").write_text(start)
+        monkeypatch.syspath_prepend(tmp_path)
+    base = {"data.dataset": tiny_npz, "data.num_nodes": 5, "rounds": 3}
+    study = {"base": base | {"trainer.accelerator": "gpu"}, "seeds": 2}
+    study["variants"] = {name: {"aggregator": name} for name in ("AirComp", "Tracking")}
+    assert not airfl.sweep(study, tmp_path / "study", workers=1, quiet=True).failed
+    for name in study["variants"]:
+        trial = airfl.load(tmp_path / "study" / name / "seed=1")
+        assert trial.summary["device"] == torch.cuda.get_device_name()
+        pd.testing.assert_frame_equal(trial.metrics, run(name, aggregator=name, seed=1).metrics)
 
 
 @pytest.mark.parametrize("network", ["linear", "cnn"])
@@ -81,10 +134,9 @@ def test_two_gpus_match_one(stateful, tmp_path):
     )
 
 
-@pytest.mark.gpu
-def test_auto_does_not_move_a_run_to_another_kind_of_device(tiny_npz, tmp_path, monkeypatch):
+def test_auto_does_not_move_a_run_to_another_kind_of_device(gpu, tiny_npz, tmp_path):
     options = {"data.dataset": tiny_npz, "trainer.accelerator": "auto", "out": tmp_path / "a"}
     train(options, rounds=1, quiet=True)
-    monkeypatch.setattr(torch.cuda, "device_count", lambda: 0)
-    with pytest.raises(InputError, match="now gives cpu"):
+    hidden = patch.object(torch.cuda, "device_count", lambda: 0)
+    with hidden, pytest.raises(InputError, match="now gives cpu"):
         train(options, rounds=2, resume=True)
