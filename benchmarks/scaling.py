@@ -32,7 +32,7 @@ def measure(options: dict) -> tuple[float, int]:
     small = {"data.num_nodes": 4} | (
         {"model.network.width": 4} if "model.network" in options else {}
     )
-    median_seconds(options | small | {"rounds": 2, "data.batch_size": 32})
+    median_seconds(options | small | {"rounds": 2})
     data_and_imports = peak_bytes()
     return median_seconds(options | {"rounds": 3})["round"], peak_bytes() - data_and_imports
 
