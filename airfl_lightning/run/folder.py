@@ -77,6 +77,10 @@ class RunFolder:
         return self.path / "checkpoints"
 
     @property
+    def lock(self) -> Path:
+        return self.path / ".lock"
+
+    @property
     def study(self) -> Path | None:
         """The folder of the study, if this is one of its trials."""
         path = self.path.resolve()
@@ -85,8 +89,8 @@ class RunFolder:
         return next((folder for folder in above if (folder / "study.yaml").is_file()), None)
 
     @property
-    def is_candidate(self) -> bool:
-        """Whether this is one of a study's tuning trials."""
+    def is_in_tuning(self) -> bool:
+        """Whether this lies among a study's tuning trials."""
         return self.study not in (None, self.path.resolve().parent.parent)
 
     @classmethod
@@ -146,7 +150,7 @@ class RunFolder:
     @contextmanager
     def locked(self) -> Iterator[None]:
         """Create the folder and be its only writer. The lock ends with the process."""
-        lock = FileLock(self.path / ".lock", timeout=0)
+        lock = FileLock(self.lock, timeout=0)
         try:
             self.path.mkdir(parents=True, exist_ok=True)
             lock.acquire()

@@ -15,7 +15,7 @@ from airfl_lightning.options.fingerprints import changed
 _FOR_TEXT = ("text_classifier", "language_model")
 _FOR_IMAGES = "image_classifier"
 _TOKENIZER_FILES = ("*token*.json", "vocab.json", "vocab.txt", "merges.txt", "*.model")
-_MODEL_FILES = ("config.json", "model*.safetensors", "pytorch_model*.bin")
+_MODEL_FILES = ("config.json", "model*.safetensors")
 
 
 def data_arguments(options: Options) -> dict[str, Any]:
@@ -44,6 +44,7 @@ def data_arguments(options: Options) -> dict[str, Any]:
 
 def base_contents(options: Options) -> dict[str, str]:
     """By option, checksums of the files of the base, or of the tokenizer of a user's network."""
+    patterns: tuple[str, ...]
     if options.get("model.network") in (*_FOR_TEXT, _FOR_IMAGES):
         option, patterns = "model.network.base", _TOKENIZER_FILES + _MODEL_FILES
     elif options.get("data.tokenizer"):
@@ -52,6 +53,8 @@ def base_contents(options: Options) -> dict[str, str]:
         return {}
     with naming_flags(options), loading(option, options[option]):
         folder, crc = model_folder(option, options[option]), 0
+        if option == "model.network.base" and not any(folder.glob("model*.safetensors")):
+            patterns += ("pytorch_model*.bin",)  # The libraries read these only then.
         for file in sorted({file for pattern in patterns for file in folder.glob(pattern)}):
             with file.open("rb") as stream:
                 while chunk := stream.read(2**22):

@@ -124,17 +124,17 @@ def _train(layers: Sequence[Options], quiet: bool) -> RunResult:
         stack.enter_context(naming_flags(options))
         for notice in (experiment.data.describe().notice, *notices(experiment)):
             say(with_flags(notice, options))
-        stack.enter_context(replacing_result(folder))
-        _write_inputs(experiment, folder)
         _compile_solver(options, say)
-        state = checkpoint.common["log"] if checkpoint else None
-        log = stack.enter_context(closing(RunLog(folder, stored_options(options), state)))
         stop = StopRequest(announce=not quiet)
         with process_group(experiment.layout):
             threads = torch.get_num_threads()
             theirs = options | {"trainer.logger": None}
             _tell_followers(experiment.layout, (theirs, folder, checkpoint and checkpoint.file))
-            _require_same_inputs(experiment, folder)
+            _require_same_inputs(experiment, folder)  # Before anything in the folder changes.
+            stack.enter_context(replacing_result(folder))
+            _write_inputs(experiment, folder)
+            state = checkpoint.common["log"] if checkpoint else None
+            log = stack.enter_context(closing(RunLog(folder, stored_options(options), state)))
             if checkpoint:
                 _announce_resume(checkpoint, experiment.layout, say)
             stack.enter_context(stop)
@@ -247,7 +247,7 @@ def _require_same_inputs(experiment: Experiment, folder: RunFolder) -> None:
     layout = experiment.layout
     if layout.machines == 1:
         return
-    ours = socket.gethostname(), __version__, folder.config.exists(), experiment.fingerprints
+    ours = socket.gethostname(), __version__, folder.lock.exists(), experiment.fingerprints
     views = NodeShard(layout.world_size, layout.rank, layout.world_size).share(ours)
     _, first_version, _, first_inputs = views[0]
     for host, version, sees_folder, inputs in views:
@@ -278,7 +278,8 @@ def _fit(
             log_closing_test(log, checkpoint.common["closing_test"])
         return [CALLBACKS] * ended_early, []
     # A candidate is scored by its last test, so only a callback could want the others.
-    is_scored_only = folder.is_candidate and not trainer_settings.callbacks
+    is_candidate = experiment.options["data.validation"] and folder.is_in_tuning
+    is_scored_only = is_candidate and not trainer_settings.callbacks
     every = sys.maxsize if is_scored_only else settings.test_every
     tester = ReplicaTester(every, settings.test_samples)
     with (

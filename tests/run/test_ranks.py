@@ -121,6 +121,7 @@ def test_a_machine_with_other_files_is_refused(cause, tiny_npz, tmp_path):
     for process in processes:
         assert cause in process.communicate(timeout=300)[1]
         assert process.returncode == 2
+    assert not list(tmp_path.rglob("config.yaml"))
 
 
 @pytest.mark.parametrize("victim", ["follower", "leader", "terminate"])
