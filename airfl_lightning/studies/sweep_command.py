@@ -79,7 +79,7 @@ def _parser() -> argparse.ArgumentParser:
         help="keep trials although your own code was edited since, and record that",
     )
     add("--trust_code", action="store_true", help="continue with the copy of the code in --out")
-    add("--workers", type=int, metavar="N", help="trials at a time (default: all that fit)")
+    add("--workers", type=int, metavar="N", help="trials at a time (default: one a core)")
     add("--backend", choices=BACKENDS, default="local", help="where trials run (default: local)")
     add("--address", metavar="HOST:PORT", help="a Ray cluster to join (default: start Ray here)")
     add("--cpus_per_trial", type=int, metavar="N", help="threads of each trial (default: 1)")

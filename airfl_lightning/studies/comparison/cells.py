@@ -162,7 +162,7 @@ def _metric(comparison: Comparison, quantity: Quantity) -> Group:
             columns.append(["p", *map(_p_value, adjusted)])
             note += " p: paired t-test, with Holm's correction over the column."
     elif study.baseline and frame["baseline"].any():
-        note += " No difference is given: the baseline has no values, or is the same trials."
+        note += " No difference is given: a scheme or the baseline has no values, or they are one."
     return Group(columns, note)
 
 
