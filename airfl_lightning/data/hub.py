@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from airfl_lightning.core.errors import AirflError, InputError
+from airfl_lightning.core.files import located
 from airfl_lightning.core.memory import ran_out_of_memory
 
 # Settings, vocabularies and weights, but no code and no pickles.
@@ -35,12 +36,6 @@ def loading(argument: str, name: str) -> Iterator[None]:
         raise InputError(
             f"`{argument}` {name} cannot be loaded ({type(error).__name__}). {cause}"
         ) from error
-
-
-def located(name: str) -> str:
-    """A folder as an absolute path, and a name on the hub as it is."""
-    folder = os.path.expanduser(name)
-    return os.path.abspath(folder) if os.path.isdir(folder) else name
 
 
 def model_folder(argument: str, name: str) -> Path:

@@ -8,8 +8,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from airfl_lightning.core.errors import InputError
+from airfl_lightning.core.files import located
 from airfl_lightning.data.arrays import Keys
-from airfl_lightning.data.hub import load_tokenizer, located
+from airfl_lightning.data.hub import load_tokenizer
 from airfl_lightning.data.parts import packed
 from airfl_lightning.data.reading import Reading
 from airfl_lightning.data.samples import Samples

@@ -6,10 +6,10 @@ from contextlib import AbstractContextManager, nullcontext, suppress
 from typing import Any
 
 from airfl_lightning.core.errors import AirflError, InputError
+from airfl_lightning.core.files import located
 from airfl_lightning.core.imports import absolute_path, anchored
 from airfl_lightning.core.memory import ran_out_of_memory
 from airfl_lightning.core.seeding import seeded_globals
-from airfl_lightning.data.hub import located
 from airfl_lightning.options.alternatives import choose_alternatives
 from airfl_lightning.options.budgets import BUDGETS
 from airfl_lightning.options.config_file import FileOptions
