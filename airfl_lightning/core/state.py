@@ -138,12 +138,18 @@ def digest(value: Any, ignored: Any = lambda _: False) -> str:
     return checksum.hexdigest()
 
 
+def tensor_bytes(tensor: Any) -> memoryview:
+    """A tensor's contents on the CPU, without a copy where none is needed."""
+    import torch
+
+    flat = tensor.detach().cpu().to_dense().resolve_conj().flatten().contiguous()
+    return flat.view(torch.uint8).numpy().data
+
+
 def _open(item: Any) -> tuple[bytes, list[Any]]:
     """An object's own bytes, and the objects that it holds."""
     if is_tensor(item):
-        import torch
-
-        return item.detach().cpu().to_dense().reshape(-1).view(torch.uint8).numpy().tobytes(), []
+        return tensor_bytes(item).tobytes(), []
     if isinstance(item, Mapping):
         return b"", [part for pair in item.items() for part in pair]
     if isinstance(item, list | tuple | set | frozenset | deque):

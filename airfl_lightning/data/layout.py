@@ -98,6 +98,16 @@ def _lay_out_several(
     return replace(data, layout=Layout("several", "none", (note,), ()))
 
 
+def image_shape(name: str, input_shape: tuple[int, ...]) -> tuple[int, ...]:
+    """The shape, if it is that of the images which the network of this name needs."""
+    if len(input_shape) != 3:
+        raise InputError(
+            f"`network` {name} needs images of shape [channels, height, width], "
+            f"but the samples have shape {list(input_shape)}."
+        )
+    return input_shape
+
+
 def holds_whole_numbers(array: NDArray) -> bool:
     """Whether every entry is a whole number, whatever the type."""
     if array.dtype.kind != "f":

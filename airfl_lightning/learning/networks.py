@@ -6,7 +6,8 @@ from collections.abc import Callable
 from torch import nn
 
 from airfl_lightning.core import limits
-from airfl_lightning.core.errors import InputError, check_count
+from airfl_lightning.core.errors import check_count
+from airfl_lightning.data.layout import image_shape
 from airfl_lightning.learning.pretrained import image_classifier, language_model, text_classifier
 
 
@@ -49,7 +50,7 @@ def cnn(input_shape: tuple[int, ...], num_outputs: int, channels: int = 8) -> nn
     """
     check_count("channels", channels)
     limits.NETWORK_WIDTH.check("channels", channels)
-    colours, rows, columns = _image_shape("cnn", input_shape)
+    colours, rows, columns = image_shape("cnn", input_shape)
     return nn.Sequential(
         nn.Conv2d(colours, channels, 5, stride=2, padding=2),
         nn.ReLU(),
@@ -64,7 +65,7 @@ def resnet18(input_shape: tuple[int, ...], num_outputs: int) -> nn.Module:
     """Torchvision's ResNet-18, untrained, with its first layer fitted to the images' channels."""
     from torchvision import models
 
-    channels, _, _ = _image_shape("resnet18", input_shape)
+    channels, _, _ = image_shape("resnet18", input_shape)
     network: nn.Module = models.resnet18(num_classes=num_outputs)
     if channels != 3:
         network.conv1 = first = nn.Conv2d(channels, 64, 7, stride=2, padding=3, bias=False)
@@ -81,12 +82,3 @@ NETWORKS: dict[str, Callable[..., nn.Module]] = {
     "language_model": language_model,
     "image_classifier": image_classifier,
 }
-
-
-def _image_shape(name: str, input_shape: tuple[int, ...]) -> tuple[int, ...]:
-    if len(input_shape) != 3:
-        raise InputError(
-            f"`network` {name} needs images of shape [channels, height, width], "
-            f"but the samples have shape {list(input_shape)}."
-        )
-    return input_shape

@@ -10,6 +10,7 @@ from torch import Tensor, nn
 from airfl_lightning.core import limits
 from airfl_lightning.core.errors import InputError, check_count, check_number
 from airfl_lightning.data.hub import load_tokenizer, loading, model_folder
+from airfl_lightning.data.layout import image_shape
 
 
 def text_classifier(
@@ -97,11 +98,7 @@ def image_classifier(
     if image_size is not None:
         check_count("image_size", image_size)
         check_number("image_size", image_size, at_most=2**11)
-    if len(input_shape) != 3:
-        raise InputError(
-            "`network` image_classifier needs images of shape [channels, height, width], "
-            f"but the samples have shape {list(input_shape)}."
-        )
+    colours, _, _ = image_shape("image_classifier", input_shape)
     with loading("base", base):
         source = f"local-dir:{model_folder('base', base)}"
         import timm
@@ -114,10 +111,10 @@ def image_classifier(
         network.reset_classifier(num_outputs)
         expected = timm.data.resolve_model_data_config(network)
     channels = expected["input_size"][0]
-    if input_shape[0] not in (1, channels):
+    if colours not in (1, channels):
         raise InputError(
             f"`base` {base} takes images of {channels} channels or grey ones, but these have "
-            f"{input_shape[0]}."
+            f"{colours}."
         )
     network.register_forward_pre_hook(_Prepare(channels, timm.data.create_transform(**expected)))
     classifier = network.get_classifier()

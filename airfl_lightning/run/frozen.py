@@ -12,11 +12,11 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, Self, cast
 
-import torch
 from pytorch_lightning import Callback, LightningModule, Trainer
 from torch import Tensor, nn
 
 from airfl_lightning.core.errors import InputError
+from airfl_lightning.core.state import tensor_bytes
 from airfl_lightning.data.reading import some
 from airfl_lightning.learning import FederatedModel
 from airfl_lightning.learning.modules import State
@@ -107,15 +107,10 @@ class FrozenKeeper(Callback):
 
 def _crc(tensor: Tensor) -> int:
     """Quick enough for every checkpoint."""
-    return zlib.crc32(_bytes(tensor))
+    return zlib.crc32(tensor_bytes(tensor))
 
 
 def _checksum(tensor: Tensor) -> str:
     checksum = hashlib.sha256(f"{tensor.dtype}{list(tensor.shape)}".encode())
-    checksum.update(_bytes(tensor))
+    checksum.update(tensor_bytes(tensor))
     return checksum.hexdigest()[:16]
-
-
-def _bytes(tensor: Tensor) -> memoryview:
-    flat = tensor.detach().cpu().to_dense().resolve_conj().flatten().contiguous()
-    return flat.view(torch.uint8).numpy().data

@@ -1,13 +1,16 @@
-"""The argument parser of `airfl sweep`, `airfl table` and `airfl plot`."""
+"""The argument parser that the commands on runs and studies share."""
 
 import argparse
-from typing import NoReturn
+from typing import Any, NoReturn
 
 from airfl_lightning.core.errors import InputError
 
 
 class CommandParser(argparse.ArgumentParser):
     """Reports bad arguments as one message, like any other bad input."""
+
+    def __init__(self, **settings: Any) -> None:
+        super().__init__(allow_abbrev=False, **settings)
 
     def error(self, message: str) -> NoReturn:
         raise InputError(f"{message}. See {self.prog} --help.")

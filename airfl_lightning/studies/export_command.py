@@ -11,7 +11,6 @@ def main(argv: Sequence[str]) -> int:
         prog="airfl export",
         description="Write a run's trained model as a peft adapter, a transformers or timm model, "
         "or safetensors, with the inputs' scaling and the class names.",
-        allow_abbrev=False,
     )
     add = parser.add_argument
     add("run_folder", metavar="RUN", help="the --out of airfl train, or a trial of a study")

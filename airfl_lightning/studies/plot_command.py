@@ -15,7 +15,6 @@ def main(argv: Sequence[str]) -> int:
         prog="airfl plot",
         description="Draw a run or a study: each figure as PDF and PNG, with its numbers as CSV. "
         "With --x or --y, draw that one figure.",
-        allow_abbrev=False,
     )
     add = parser.add_argument
     add("folder", metavar="DIR", help="the --out of airfl train or airfl sweep")

@@ -27,7 +27,6 @@ def _parser() -> argparse.ArgumentParser:
         prog="airfl replay",
         description="Run a run or a study again from its folder's copy of the code, in a new "
         "folder, and say whether the numbers match.",
-        allow_abbrev=False,
     )
     add = parser.add_argument
     add("source", metavar="FOLDER", help="the folder of a run or a study; it is only read")

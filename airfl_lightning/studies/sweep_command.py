@@ -68,7 +68,6 @@ def _parser() -> argparse.ArgumentParser:
         description="Run every scheme of a study on the same seeds, and print their statistics.",
         epilog=_EXAMPLE,
         formatter_class=argparse.RawDescriptionHelpFormatter,
-        allow_abbrev=False,
     )
     add = parser.add_argument
     add("study", metavar="STUDY.yaml", help="the study file")

@@ -13,7 +13,6 @@ def main(argv: Sequence[str]) -> int:
         prog="airfl table",
         description="Print each scheme's mean with its 95% interval, its paired difference from "
         "the baseline with Holm's correction, and what it spends to reach a target.",
-        allow_abbrev=False,
     )
     add = parser.add_argument
     add("folder", metavar="DIR", help="the --out of airfl sweep or airfl train")

@@ -25,13 +25,13 @@ def data_of():
 
 @pytest.fixture
 def federate():
-    def run(network, data, rounds=2, callbacks=(), **recipe):
+    def run(network, data, rounds=2, callbacks=(), precision="64-true", aggregator=None, **recipe):
         model = FederatedModel(network, data, Recipe(**{"lr": 0.1} | recipe))
         trainer = Trainer(
             max_epochs=rounds,
             accelerator="cpu",
-            precision="64-true",
-            callbacks=[*callbacks, AirCompCallback(ErrorFree()), ReplicaTester()],
+            precision=precision,
+            callbacks=[*callbacks, AirCompCallback(aggregator or ErrorFree()), ReplicaTester()],
             logger=False,
             enable_checkpointing=False,
             enable_progress_bar=False,

@@ -2,10 +2,11 @@
 
 import copy
 import math
+from functools import partial
 
 import pytest
 import torch
-from pytorch_lightning import Callback, Trainer
+from pytorch_lightning import Callback
 from torch import nn
 from torch.nn import functional
 
@@ -14,10 +15,6 @@ from airfl_lightning.core.errors import InputError, SimulationError
 from airfl_lightning.core.seeding import seeded_torch
 from airfl_lightning.data import FederatedData, IIDPartition
 from airfl_lightning.learning import (
-    AirCompCallback,
-    FederatedModel,
-    Recipe,
-    ReplicaTester,
     evaluation,
 )
 
@@ -94,20 +91,9 @@ def data_of(columns, num_nodes=3, **options):
     )
 
 
-def fit(network, data, precision="32-true", aggregator=None, callbacks=(), **recipe):
-    model = FederatedModel(network, data, Recipe(lr=LR, **recipe))
-    trainer = Trainer(
-        max_epochs=2,
-        accelerator="cpu",
-        precision=precision,
-        callbacks=[*callbacks, AirCompCallback(aggregator or ErrorFree()), ReplicaTester()],
-        logger=False,
-        enable_checkpointing=False,
-        enable_progress_bar=False,
-        enable_model_summary=False,
-    )
-    trainer.fit(model, datamodule=data)
-    return model, {name: float(value) for name, value in trainer.callback_metrics.items()}
+@pytest.fixture
+def fit(federate):
+    return partial(federate, precision="32-true", lr=LR)
 
 
 def train_plainly(network, data, columns, loss=lambda network, batch: network(**batch).loss):
@@ -153,7 +139,7 @@ CASES = {
 
 
 @pytest.mark.parametrize("case", CASES)
-def test_a_model_trains_by_its_own_loss(case, monkeypatch):
+def test_a_model_trains_by_its_own_loss(fit, case, monkeypatch):
     make, columns, shift = CASES[case]
     monkeypatch.setattr(evaluation, "workspace_bytes", lambda _: 1)
     monkeypatch.setattr(evaluation, "_MIN_SAMPLES", 5)  # Chunks with unequal counts of tokens.
@@ -188,7 +174,7 @@ class Smoothed(nn.Module):
         return {"loss": loss + self.table.weight.square().mean(), "logits": logits}
 
 
-def test_perplexity_leaves_out_what_else_the_loss_holds():
+def test_perplexity_leaves_out_what_else_the_loss_holds(fit):
     columns = {"input_ids": IDS, "labels": IDS}
     model, figures = fit(seeded(Smoothed), data := data_of(columns))
     plain = seeded(Smoothed)
@@ -200,7 +186,7 @@ def test_perplexity_leaves_out_what_else_the_loss_holds():
     assert figures["perplexity"] == pytest.approx(entropy.exp().item(), rel=1e-5)
 
 
-def test_a_node_whose_labels_are_all_ignored_adds_nothing():
+def test_a_node_whose_labels_are_all_ignored_adds_nothing(fit):
     columns = text(ON_THE_RIGHT)
     data = data_of(columns)
     data.describe()
@@ -211,7 +197,7 @@ def test_a_node_whose_labels_are_all_ignored_adds_nothing():
     assert figures["local_loss"] == pytest.approx(mean, rel=1e-4)
 
 
-def test_held_out_samples_are_scored_by_the_own_loss():
+def test_held_out_samples_are_scored_by_the_own_loss(fit):
     columns = text(ON_THE_RIGHT)
     model, figures = fit(seeded(gpt2), data := data_of(columns, node_holdout=0.5))
     batches = [{key: column[rows] for key, column in columns.items()} for rows in data._held_out]
@@ -219,7 +205,7 @@ def test_held_out_samples_are_scored_by_the_own_loss():
     assert figures["held_out_loss"] == pytest.approx(sum(losses) / 3, rel=1e-4)
 
 
-def test_a_named_loss_is_obeyed_in_place_of_the_models():
+def test_a_named_loss_is_obeyed_in_place_of_the_models(fit):
     def make():
         return bert("SequenceClassification", num_labels=3)
 
@@ -238,12 +224,12 @@ def test_a_named_loss_is_obeyed_in_place_of_the_models():
         ({"input_ids": IDS, "attention_mask": ON_THE_LEFT}, "Name one with `label`"),
     ],
 )
-def test_labels_that_would_teach_something_else_are_refused(columns, message):
+def test_labels_that_would_teach_something_else_are_refused(fit, columns, message):
     with pytest.raises(InputError, match=message):
         fit(gpt2(), data_of(columns))
 
 
-def test_a_loss_of_ones_own_must_shift_the_ids():
+def test_a_loss_of_ones_own_must_shift_the_ids(fit):
     def loss(logits, ids, shift=1):
         return functional.cross_entropy(logits[:, : 6 - shift].mT, ids[:, shift:])
 
@@ -254,7 +240,7 @@ def test_a_loss_of_ones_own_must_shift_the_ids():
         fit(gpt2(), data_of(columns), loss=loss, loss_args={"shift": 0})
 
 
-def test_a_loss_that_is_no_mean_is_tested_in_fixed_batches():
+def test_a_loss_that_is_no_mean_is_tested_in_fixed_batches(fit):
     class Summing(nn.Linear):
         def forward(self, x, labels):
             logits = super().forward(x)
@@ -268,7 +254,7 @@ def test_a_loss_that_is_no_mean_is_tested_in_fixed_batches():
     assert figures["loss"] == pytest.approx(model.replica(0)(**columns)["loss"].item() / 3)
 
 
-def test_floating_labels_under_a_binary_loss_are_no_regression():
+def test_floating_labels_under_a_binary_loss_are_no_regression(fit):
     columns = text(ON_THE_RIGHT, (X[:, :3] > 0).float())
     model, figures = fit(bert("SequenceClassification", num_labels=3), data_of(columns))
     right = (model.replica(0)(**columns).logits > 0) == columns["labels"]
@@ -282,7 +268,7 @@ def resnet_with_a_new_head():
     return network
 
 
-def test_a_frozen_body_in_evaluation_mode_stays_so():
+def test_a_frozen_body_in_evaluation_mode_stays_so(fit):
     columns = {"image": IMAGES, "label": CLASSES}
     model, figures = fit(seeded(resnet_with_a_new_head), data := data_of(columns))
     plain = seeded(resnet_with_a_new_head)
@@ -295,7 +281,7 @@ def test_a_frozen_body_in_evaluation_mode_stays_so():
 
 
 @pytest.mark.parametrize(("is_frozen", "is_evaluating"), [(True, False), (False, True)])
-def test_any_other_part_is_trained(is_frozen, is_evaluating):
+def test_any_other_part_is_trained(fit, is_frozen, is_evaluating):
     norm = nn.BatchNorm1d(4).requires_grad_(not is_frozen).train(not is_evaluating)
     model, _ = fit(nn.Sequential(norm, nn.LazyLinear(3)), data_of({"x": X, "y": CLASSES}))
     assert model.replica(0)[0].num_batches_tracked == 2
@@ -315,7 +301,7 @@ class Tabled(nn.Module):
         return self.head(self.base(x.bfloat16()).float() * self.table[0])
 
 
-def test_the_base_and_constant_buffers_are_held_once():
+def test_the_base_and_constant_buffers_are_held_once(fit):
     network = Tabled()
     before = copy.deepcopy(network.state_dict())
     model, _ = fit(network, data_of({"x": X, "y": CLASSES}, num_nodes=6), aggregator=AirComp())
@@ -335,7 +321,7 @@ class StartsWriting(Callback):
         pl_module.replicas.template.writes = True
 
 
-def test_a_buffer_that_is_first_written_later_is_never_shared_in_silence():
+def test_a_buffer_that_is_first_written_later_is_never_shared_in_silence(fit):
     columns, options = {"x": X, "y": CLASSES}, {"callbacks": [StartsWriting()], "execution": "loop"}
     model, _ = fit(Tabled(size=8), data := data_of(columns), **options)
     sums = [1 + X[rows].sum().item() for rows in data._parts]
@@ -345,7 +331,7 @@ def test_a_buffer_that_is_first_written_later_is_never_shared_in_silence():
 
 
 @pytest.mark.parametrize("execution", ["batched", "loop"])
-def test_mixed_precision_is_the_networks_alone(execution):
+def test_mixed_precision_is_the_networks_alone(fit, execution):
     def make():
         return nn.Sequential(nn.Linear(4, 16), nn.Tanh(), nn.Linear(16, 3))
 
@@ -367,7 +353,7 @@ def test_mixed_precision_is_the_networks_alone(execution):
 
     columns = {"x": X, "y": CLASSES}
     options = {"aggregator": Watching(), "penalty": penalty, "execution": execution}
-    model, figures = fit(seeded(make), data := data_of(columns), "bf16-mixed", **options)
+    model, figures = fit(seeded(make), data := data_of(columns), precision="bf16-mixed", **options)
     plain = seeded(make)
     mean = train_plainly(plain, data, columns, mixed)
     single = fit(seeded(make), data_of(columns))[1]["local_loss"]
