@@ -53,14 +53,16 @@ def check(layers: Sequence[Options], seeds: Sequence[int], draws: int) -> list[C
     if physical["radio.control_bits"] is not None:
         raise InputError("--radio.control_bits needs training: `draws` sends no side information.")
     checked: list[Checked] = []
-    for seed in seeds:
-        options = {"seed": seed, "rounds": draws, _NODES: num_nodes, **physical}
-        parts = {part: build(options, part) for part in AGGREGATOR_PARTS}
-        with naming_flags(options):
-            check_link(parts["radio"], parts["channel"], num_nodes, seed, draws)
-        idle = () if checked or _needs_bandwidth(options, parts) else (_BANDWIDTH,)
-        checksums = _fingerprints(options, parts["channel"])
-        checked.append(Checked(options, checksums, _NOTICE, corrections_of_draws(options), idle))
+    with seeded_globals(0):  # So that each seeding inside need not save the generators again.
+        for seed in seeds:
+            options = {"seed": seed, "rounds": draws, _NODES: num_nodes, **physical}
+            parts = {part: build(options, part) for part in AGGREGATOR_PARTS}
+            with naming_flags(options):
+                check_link(parts["radio"], parts["channel"], num_nodes, seed, draws)
+            idle = () if checked or _needs_bandwidth(options, parts) else (_BANDWIDTH,)
+            corrections = checked[0].corrections if checked else corrections_of_draws(options)
+            checksums = _fingerprints(options, parts["channel"])
+            checked.append(Checked(options, checksums, _NOTICE, corrections, idle))
     checked[0].sources.update(own_sources(*layers, options))
     return checked
 
