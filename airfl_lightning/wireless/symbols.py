@@ -47,8 +47,11 @@ class Symbols:
         """The power of sum_k coefficient_k s_k over all K nodes, correlations included."""
         # Modulation is linear, so the rows are mixed first, in real numbers.
         mix = torch.view_as_real(self.constant(coefficients[self.shard.rows])).T
-        real, imaginary = self.modulate(self.shard.sum(mix @ self.entries))
-        return float(row_energy(real.add_(imaginary, alpha=1j)[None])) / self.count
+        energy: Tensor | int = 0
+        for columns in column_chunks(self.entries, len(mix)):
+            real, imaginary = self.modulate(self.shard.sum(mix @ self.entries[:, columns]))
+            energy = energy + row_energy(real.add_(imaginary, alpha=1j)[None])
+        return float(energy) / self.count
 
 
 def standardise_(

@@ -110,3 +110,13 @@ def test_every_signal_is_made_on_the_gradients_device(packed, one_device, monkey
     with one_device("meta"):
         heard, _ = transmit(torch.empty(K, 11, device="meta"), link, design, packed)
     assert all(made.is_meta for made in (heard.values, heard.measured, heard.server_estimate))
+
+
+@pytest.mark.parametrize("packed", [False, True])
+def test_the_power_of_a_mix_covers_every_block_of_a_long_vector(packed):
+    rng = np.random.default_rng(2)
+    entries, factors = rng.normal(size=(K, 70_001)), complex_normal(rng, K)
+    padded = np.pad(entries, ((0, 0), (0, 1)))
+    sent = (padded[:, 0::2] + 1j * padded[:, 1::2]) / np.sqrt(2) if packed else entries
+    symbols = Symbols(torch.from_numpy(entries), NodeShard(K), packed, N)
+    assert symbols.mean_square(factors) == pytest.approx(np.mean(abs(factors @ sent) ** 2), 1e-12)
