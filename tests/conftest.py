@@ -1,5 +1,6 @@
 """Keeps every test away from the network and the user's own data, and offers tiny inputs."""
 
+import gc
 import os
 import socket
 import tempfile
@@ -13,6 +14,10 @@ os.environ["OMP_NUM_THREADS"] = "1"
 # Set before any import, since matplotlib writes its font cache as it loads.
 CACHE = tempfile.TemporaryDirectory(prefix="airfl-tests-")
 os.environ["XDG_CACHE_HOME"] = CACHE.name
+
+
+def pytest_collection_finish():
+    gc.freeze()  # Or each full collection would walk all that the tests import.
 
 
 def pytest_runtest_setup(item):

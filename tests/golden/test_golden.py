@@ -13,9 +13,11 @@ RECORDED = dict(list(pd.read_csv(HERE / "metrics.csv").groupby("case", sort=Fals
 run = runpy.run_path(str(HERE / "record.py"))["run"]
 
 
+QUICK = [name for name in RECORDED if len(json.loads(name)) == 1 and "devices" not in name]
+
+
 @pytest.mark.parametrize(
-    "name",
-    [pytest.param(n, marks=[pytest.mark.slow] if "devices" in n else []) for n in RECORDED],
+    "name", [pytest.param(n, marks=[] if n in QUICK else [pytest.mark.slow]) for n in RECORDED]
 )
 def test_a_released_seed_gives_its_numbers(name, tmp_path):
     case = json.loads(name)
