@@ -65,7 +65,7 @@ class Delimited:
         else:
             tables = (cls(origin, text, delimiter) for delimiter in _DELIMITERS)
             table = next(filter(cls._has_columns, tables), cls(origin, text, ","))
-        return replace(table, decimal=decimal or table._decimal_mark(remedy))
+        return replace(table, decimal=decimal or table.decimal_mark(remedy))
 
     def rows(self) -> Iterator[tuple[int, list[str]]]:
         """The line number and stripped cells of each row that holds anything."""
@@ -112,7 +112,8 @@ class Delimited:
             return 2 * sum(width > 1 for width in widths) > len(widths)
         return False
 
-    def _decimal_mark(self, remedy: str) -> str:
+    def decimal_mark(self, remedy: str) -> str:
+        """The mark that its numbers point to. If they leave a doubt, `remedy` is advised."""
         # Spreadsheets delimit by semicolons where commas are decimal, and points group digits.
         suspects = {",": "," * ('"' in self.text), ";": ".,"}.get(self.delimiter, ",")
         if not any(mark in self.text for mark in suspects):

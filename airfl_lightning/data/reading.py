@@ -12,6 +12,8 @@ TaskName = Literal["auto", "classification", "multilabel", "regression"]
 Column = int | str
 Columns = Column | list[Column] | None
 
+DECIMAL_MARKS = {"auto": None, "point": ".", "comma": ","}
+DECIMAL_REMEDY = "Set `decimal` to point or comma."
 #: These apply wherever the data comes from.
 GENERAL = ("input_kind", "channel_axis", "task", "test_share", "split_seed", "pool_users")
 
@@ -42,7 +44,7 @@ class Reading:
         check_choice("input_kind", self.input_kind, ("auto", "pixels", "features", "ids"))
         check_choice("channel_axis", self.channel_axis, ("auto", "first", "last"))
         check_choice("task", self.task, ("auto", "classification", "multilabel", "regression"))
-        check_choice("decimal", self.decimal, ("auto", "point", "comma"))
+        check_choice("decimal", self.decimal, tuple(DECIMAL_MARKS))
         for name in ("label", "features", "ignore", "user", "one_hot", "text"):
             value = getattr(self, name)
             columns = listed(value)

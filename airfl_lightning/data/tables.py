@@ -22,7 +22,14 @@ from airfl_lightning.core.table_header import Heading, extent, find_heading
 from airfl_lightning.core.text import words
 from airfl_lightning.data.layout import holds_whole_numbers
 from airfl_lightning.data.names import number_names
-from airfl_lightning.data.reading import GENERAL, Reading, TaskName, some
+from airfl_lightning.data.reading import (
+    DECIMAL_MARKS,
+    DECIMAL_REMEDY,
+    GENERAL,
+    Reading,
+    TaskName,
+    some,
+)
 from airfl_lightning.data.samples import Samples
 from airfl_lightning.data.splits import Splits
 from airfl_lightning.data.table_columns import Columns
@@ -38,8 +45,7 @@ def read_table(file: Path, reading: Reading) -> Splits:
     """By default the last column is the label, and all others are features."""
     origin = f"`dataset` {file}"
     reading.allow("a table", *GENERAL, *_OPTIONS)
-    mark = {"auto": None, "point": ".", "comma": ","}[reading.decimal]
-    table = Delimited.read(file, origin, mark, "Set `decimal` to point or comma.")
+    table = Delimited.read(file, origin, DECIMAL_MARKS[reading.decimal], DECIMAL_REMEDY)
     sample = list(islice(table.rows(), 100))
     if len(sample) < 2:
         raise InputError(f"{origin} holds {'only one row' if sample else 'nothing'}.")
@@ -66,6 +72,11 @@ def _look_like_classes(values: NDArray) -> bool:
     return are_few and len(distinct) <= max(2, len(values) / 2) and holds_whole_numbers(distinct)
 
 
+def _repeats(names: list[str], cells: list[str]) -> bool:
+    """As where files were joined, each with its own header and byte-order mark."""
+    return [cells[0].lstrip("\ufeff"), *cells[1 : len(names)]] == names
+
+
 class Body:
     """The rows below the heading. `notes` tells what was taken for what, and `facts` in full."""
 
@@ -84,6 +95,8 @@ class Body:
                 raise InputError(
                     f"{table.origin}: line {line} has {extent(cells)} cells, not {width}."
                 )
+            if columns.text and heading.header_line and _repeats(heading.names, cells):
+                raise InputError(f"{table.origin}: line {line} repeats the header. Delete it.")
             numbers.append(self._features(line, numeric, [cells[column] for column in numeric]))
             texts.append([self._text(line, column, cells[column]) for column in textual])
             self._prose += [cells[column] for column in columns.text]

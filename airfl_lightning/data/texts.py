@@ -27,8 +27,10 @@ _OPTIONS = ("text", "tokenizer", "max_tokens", "label", "user", "header")
 def read_texts(file: Path, reading: Reading) -> Splits:
     """The inputs are `input_ids` and `attention_mask`, padded to the longest text."""
     origin = f"`dataset` {file}"
-    general = ("test_share", "split_seed", "pool_users", *["task"] * (reading.label is not None))
-    reading.allow("a column of text", *general, *_OPTIONS)
+    for_labels = () if reading.label is None else ("task", "decimal")
+    reading.allow(
+        "a column of text", "test_share", "split_seed", "pool_users", *for_labels, *_OPTIONS
+    )
     if reading.tokenizer is None:
         raise InputError(
             "`text` needs `network` text_classifier or language_model, or else a `tokenizer` "

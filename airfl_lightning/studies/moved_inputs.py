@@ -14,7 +14,9 @@ _INPUT = re.compile(r"data\.dataset|channel\.\w*path")
 # A hub's names have a slash too, so only an absolute path is surely a folder.
 _HUB_OR_FOLDER = ("model.network.base", "data.tokenizer")
 # Unlike a built-in name or an import path.
-_FILE = re.compile(r"(?!.*\.py:\w+$)(.*[/\\].*|.*\.(npz|npy|mat|h5|[ct]sv|tab|txt|dat|jsonl?))")
+_FILE = re.compile(
+    r"(?i)(?!.*\.py:\w+$)(.*[/\\].*|.*\.(npz|npy|mat|h5|[ct]sv|tab|txt|dat|jsonl?|ndjson))"
+)
 
 
 def move_inputs(parts: Sequence[Options], moved: Sequence[Sequence[str]]) -> None:

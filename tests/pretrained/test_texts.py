@@ -19,11 +19,15 @@ PROSE = ['He said "no"; twice, même', "a; b; c", "1,5", "NA"]
 QUOTED = ['"He said ""no""; twice, même"', '"a; b; c"', '"1,5"', "NA"]
 
 
-def read(tmp_path, content, name="a.csv", **stated):
+def body(tmp_path, content, name="a.csv", **stated):
     file, reading = tmp_path / name, Reading(**{"text": "text"} | stated)
     file.write_bytes(content if isinstance(content, bytes) else content.encode())
     table, heading = open_texts("file", file, reading)
-    return Body(table, heading, Columns("file", heading.names, reading)).prose()
+    return Body(table, heading, Columns("file", heading.names, reading))
+
+
+def read(*file, **stated):
+    return body(*file, **stated).prose()
 
 
 def lines(header, cells, pattern):
@@ -58,6 +62,45 @@ def test_a_file_with_no_header_is_read_by_number(tmp_path):
     assert read(tmp_path, content, text=2, header=False) == PROSE
 
 
+@pytest.mark.parametrize(
+    "prose",
+    [
+        ["Well, one", "So, two"],
+        ["Well, one", "two", "a; b, c, d"],
+        ['"Open', "between", 'shut"', "end"],
+        ['"Hello" she said', "end"],
+    ],
+)
+def test_each_line_of_a_plain_file_is_one_text(tmp_path, prose):
+    assert read(tmp_path, "\n".join(prose), "a.txt", text=1, header=False) == prose
+    assert read(tmp_path, lines("text", prose, "{}"), "a.txt") == prose
+
+
+def test_french_typography_in_windows_1252_is_not_taken_for_garbling(tmp_path):
+    prose = ["«\xa0L\u2019été\xa0»\xa0! “Café”… créée", "Größe"]
+    assert read(tmp_path, lines("text", prose, "{}").encode("cp1252")) == prose
+
+
+@pytest.mark.parametrize(
+    ("cells", "decimal", "wanted"),
+    [
+        (["1,0", "1,5", "2,25"], "auto", [1, 1.5, 2.25]),
+        (["1.0", "1.5", "2.25"], "auto", [1, 1.5, 2.25]),
+        (["1,000", "1,059", "1,118"], "comma", [1, 1.059, 1.118]),
+        (["1,000", "1,059", "1,118"], "point", [1000, 1059, 1118]),
+    ],
+)
+def test_scores_may_have_decimal_commas(tmp_path, cells, decimal, wanted):
+    content = lines("text;score", cells, "Well, yes;{}")
+    targets, task, _ = body(tmp_path, content, label="score", decimal=decimal).targets("auto")
+    assert (targets.ravel().tolist(), task) == (wanted, "regression")
+
+
+def test_a_doubtful_decimal_mark_is_asked_for(tmp_path):
+    with pytest.raises(InputError, match=r"line 2: '1,000' is ambiguous.*`decimal`"):
+        body(tmp_path, "text;score\na;1,000\nb;1,059\n", label="score")
+
+
 def test_json_lines_may_hold_other_keys(tmp_path):
     prose = [*PROSE, "one\u2028line"]
     records = [json.dumps({"meta": [{}], "text": text}, ensure_ascii=False) for text in prose]
@@ -72,6 +115,11 @@ def test_json_lines_may_hold_other_keys(tmp_path):
         ("a.csv", "text,y\na,1\n,0\n", "line 3, column 'text': '' is missing"),
         ("a.csv", "review,y\na,1\n", "no column 'text' .* 'review', 'y'"),
         ("a.csv", "text,y\n", "no rows of text"),
+        ("a.csv", "message,type\na,call\nb,text\nc,call\n", "no column 'text' .* 'message'"),
+        ("a.csv", "text,y\na,x\n\ufefftext,y\nb,z\n", "line 3 repeats the header"),
+        ("a.csv", "text\ncafé\n".encode() + "thé\n".encode("cp1252"), "line 3 is not in UTF-8"),
+        ("a.csv", "text\n你好世界\n".encode("gbk"), "line 2 is not in UTF-8"),
+        ("a.csv", "text\nПривет\n".encode("cp1251"), "line 2 is not in UTF-8"),  # noqa: RUF001
         ("a.jsonl", '{"text": "a"}\n{"body": "b"}', "line 2 has no key 'text'; it has 'body'"),
         ("a.jsonl", '{"text": "a"}\n{"text": null}', "line 2, .* missing"),
         ("a.jsonl", '{"text": ["a"]}', "must hold one text"),

@@ -349,3 +349,8 @@ def test_an_earlier_release_s_folder_replays_beside_its_code(
     monkeypatch.syspath_prepend(stored)
     status, said = command("replay", stored / "0.1.0" / name, "--trust_code", "--out", tmp_path)
     assert (status, "has no copy of its code" in said) == (0, True), said
+
+
+@pytest.mark.parametrize("name", ["absent.ndjson", "ABSENT.CSV"])
+def test_a_missing_file_is_known_by_any_suffix_that_is_read(name):
+    assert missing_inputs([{"data.dataset": name}]) == {name: "data.dataset"}
