@@ -4,6 +4,7 @@ import shutil
 
 import pandas as pd
 import pytest
+from matplotlib.text import Text
 
 import airfl_lightning as airfl
 from airfl_lightning.core.errors import InputError
@@ -88,7 +89,9 @@ def test_a_line_ends_at_the_mean_of_each_seeds_last_round(made_up):
     curves, results = (pd.read_csv(folder / f"{name}.csv") for name in ("curves", "results"))
     curves[curves["round"] <= curves["seed"].map(ends)].to_csv(folder / "curves.csv", index=False)
     results.assign(round=[2, 3, 4]).to_csv(folder / "results.csv", index=False)
-    (line,) = airfl.plot(folder, "round").axes[0].lines
+    figure = airfl.plot(folder, "round")
+    (line,) = figure.axes[0].lines
+    assert any("pools" in text.get_text() for text in figure.findobj(Text))
     assert line.get_xdata().tolist() == [0, 1, 3]
     assert line.get_ydata() == pytest.approx([0.01, 0.11, 0.31])
     assert "2 to 4" in airfl.table(folder, format="markdown")

@@ -46,7 +46,10 @@ class Plotter:
             logs_it = rows.groupby("line")["x"].transform("count") > 0
             rows.loc[logs_it & (rows["round"] == 0), "x"] = 0
         rows = rows.dropna(subset=["x", "y"])
+        ending = ""
         if budgets_in(self.tables.study):
+            ends = rows.groupby(["line", "seed"])["round"].max().groupby("line").nunique()
+            ending = ". A line's last point pools its seeds' last rounds" * bool((ends > 1).any())
             rows = _with_common_end(rows)
         numbers, height = _summarise(rows, ["line", "round"], y)
         column = _column(x if self.tables.trains or x != "round" else "draw")
@@ -55,7 +58,7 @@ class Plotter:
             if (numbers.groupby("line")[column].diff() < 0).any():  # A line would zigzag.
                 for style in lines.styles.values():
                     style["linestyle"] = "none"
-        self._draw(name, page, lines, numbers, metric=y, x=column, y=height)
+        self._draw(name, page, lines, numbers, ending=ending, metric=y, x=column, y=height)
 
     def over_option(self, name: str, page: Page, option: str, y: Quantity) -> None:
         """A point for each value of a swept option, or for each variant."""
@@ -146,6 +149,7 @@ class Plotter:
         lines: Lines,
         numbers: pd.DataFrame,
         of: str = "seed",
+        ending: str = "",
         **chart: Any,
     ) -> None:
         if numbers.empty:
@@ -159,7 +163,7 @@ class Plotter:
             for line in lines.styles
             if line in short
         ]
-        note = page.note(describe(numbers, of, self.gallery.look.bands))
+        note = page.note(describe(numbers, of, self.gallery.look.bands)) + ending
         draw_chart(self.gallery, name, numbers, note=note, styles=lines.styles, **chart)
 
 
