@@ -12,6 +12,9 @@ from airfl_lightning.core.errors import InputError
 if TYPE_CHECKING:
     import pandas as pd
 
+# Of single precision. A t-test has no scale, and would find such differences significant.
+_ROUNDING = 1e-6
+
 
 class Interval(NamedTuple):
     """A mean and its 95 % interval. The limits are NaN if there are fewer than two values."""
@@ -41,7 +44,14 @@ def paired_difference(a: "pd.Series", b: "pd.Series") -> Interval:
     """The mean of `a - b` over the seeds that both have. Both are indexed by seed."""
     if not (a.index.is_unique and b.index.is_unique):
         raise InputError("A paired difference needs one value for each seed, but a seed repeats.")
-    return mean_interval(a - b)
+    return mean_interval(differences_by_seed(a, b))
+
+
+def differences_by_seed(a: "pd.Series", b: "pd.Series") -> "pd.Series":
+    """`a - b` for the seeds that both have. All are zero if rounding explains them all."""
+    differences = (a - b).dropna()
+    is_tie = np.allclose(a[differences.index], b[differences.index], rtol=_ROUNDING, atol=0)
+    return 0 * differences.abs() if is_tie else differences
 
 
 def zero_mean_p_value(differences: ArrayLike) -> float:

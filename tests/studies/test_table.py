@@ -12,6 +12,8 @@ from scipy import stats
 import airfl_lightning as airfl
 from airfl_lightning.__main__ import main
 from airfl_lightning.core.errors import InputError
+from airfl_lightning.studies.comparison.cells import Group, Number
+from airfl_lightning.studies.comparison.latex import to_latex
 from airfl_lightning.studies.statistics import holm, zero_mean_p_value
 
 SEEDS = 4
@@ -58,6 +60,25 @@ def test_means_differences_and_holm_match_scipy_and_the_definition(study, capsys
 def test_holm_never_falls_and_constant_differences_need_no_spread():
     assert holm([0.02, 0.021, 0.9, 0.6]) == pytest.approx([0.08, 0.08, 1, 1])
     assert (zero_mean_p_value([0, 0]), zero_mean_p_value([2, 2])) == (1, 0)
+
+
+@pytest.mark.parametrize(
+    ("factor", "is_tie"), [(1 + 1e-15, True), (1 + 1e-7, True), (1.0001, False)]
+)
+def test_rounding_is_no_significant_difference(made_up, factor, is_tie):
+    def nearly(variant, _, seed, round):
+        return {"accuracy": 0.5, "mse": (160 + seed) * (factor if variant == "twin" else 1)}
+
+    out = made_up(nearly, variants={"own": {}, "twin": {}}, seeds=SEEDS, baseline="own")
+    row = airfl.table(out, "mse").iloc[1]
+    assert row["mse_difference"] == (0 if is_tie else pytest.approx(0.01615))
+    assert row["mse_p"] == (1 if is_tie else pytest.approx(0, abs=1e-3))
+
+
+def test_short_names_leave_their_room_to_the_numbers():
+    wide = Group([["Accuracy", Number("0" * 23)]], "")
+    assert to_latex(["Scheme", "ours"], [wide, wide], []).count(r"\begin{table}") == 1
+    assert to_latex(["Scheme", "a longer name"], [wide, wide], []).count(r"\begin{table}") == 2
 
 
 def test_a_target_that_some_seeds_miss_is_not_averaged(study):

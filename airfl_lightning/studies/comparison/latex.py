@@ -35,7 +35,7 @@ def escape(text: str) -> str:
 
 def to_latex(names: Sequence[str], groups: Sequence[Group], notes: Sequence[str]) -> str:
     """As many tables as the columns and rows need. `names` and each column start with a heading."""
-    room = _COLUMN - min(max(_LEAST_NAME, *map(_width, names)), _AMPLE_NAME)
+    room = _COLUMN - min(max(map(_width, names)), _AMPLE_NAME)
     tables = [
         _table(part, " ".join([*notes, *own_notes]))
         for columns, own_notes in _pack(groups, room)

@@ -12,7 +12,13 @@ from airfl_lightning.studies.comparison.target import COSTS, Target, read_target
 from airfl_lightning.studies.labels import Names, require_distinct
 from airfl_lightning.studies.marks import Mark, marks_by_scheme
 from airfl_lightning.studies.quantities import Quantity, find_quantity
-from airfl_lightning.studies.statistics import Interval, holm, mean_interval, zero_mean_p_value
+from airfl_lightning.studies.statistics import (
+    Interval,
+    differences_by_seed,
+    holm,
+    mean_interval,
+    zero_mean_p_value,
+)
 from airfl_lightning.studies.study import Study
 from airfl_lightning.studies.study_keys import read_baseline
 from airfl_lightning.studies.tables import StudyTables
@@ -134,7 +140,7 @@ def _add_metric(rows: list[Row], quantity: Quantity, tables: StudyTables) -> Non
         if "baseline" in row:
             pair = trials[row["scheme"]], trials.get(row["baseline"])
             theirs = _NOTHING if pair[0] == pair[1] else values.get(row["baseline"], _NOTHING)
-            differences, stem = (ours - theirs).dropna(), f"{name}_difference"
+            differences, stem = differences_by_seed(ours, theirs), f"{name}_difference"
             row |= _columns(stem, stem, mean_interval(differences))
             row[f"{name}_pairs"] = len(differences)
             row[f"{name}_p"] = tests[pair] = zero_mean_p_value(differences)
