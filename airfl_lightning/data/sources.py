@@ -13,6 +13,7 @@ from numpy.typing import NDArray
 from airfl_lightning.core.errors import InputError
 from airfl_lightning.core.imports import anchored
 from airfl_lightning.core.randomness import Stream, generator
+from airfl_lightning.core.suffixes import DATA_SUFFIXES, JSON_LINES
 from airfl_lightning.data.arrays import DataArrays
 from airfl_lightning.data.cifar import MOMENTS, load_cifar
 from airfl_lightning.data.class_names import BUILT_IN_CLASSES
@@ -26,7 +27,6 @@ from airfl_lightning.data.reading import Reading
 from airfl_lightning.data.samples import assemble
 from airfl_lightning.data.splits import Splits
 from airfl_lightning.data.tables import read_table
-from airfl_lightning.data.text_files import JSON_LINES
 from airfl_lightning.data.texts import read_texts
 
 SAMPLE = "mnist-sample"
@@ -34,7 +34,6 @@ IN_MEMORY = "in-memory"
 BUILT_IN = ("auto", "mnist", SAMPLE, "fashion-mnist", "cifar10")
 SAMPLE_FILE = Path(__file__).parent / "sample" / "mnist-sample.npz"
 
-_SUFFIXES = (".npz", ".csv", ".tsv", ".tab", ".txt", ".dat", *JSON_LINES)
 _ATTEMPTS = 3
 _REMEDY = "put the files there, name their folder with `dir`, or allow a download"
 
@@ -239,7 +238,7 @@ def _is_builder(given: Any) -> bool:
 
 
 def _is_file(dataset: str, folder: str | None) -> bool:
-    if dataset.lower().endswith(_SUFFIXES):
+    if dataset.lower().endswith(DATA_SUFFIXES):
         return True
     is_there = bool(dataset) and os.path.exists(_locate(dataset, folder))
     return is_there and not dataset.endswith(".py")

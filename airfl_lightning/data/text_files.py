@@ -10,11 +10,11 @@ from pathlib import Path
 
 from airfl_lightning.core.delimited import Delimited
 from airfl_lightning.core.errors import InputError
+from airfl_lightning.core.suffixes import JSON_LINES
 from airfl_lightning.core.table_header import Heading, Row, extent
 from airfl_lightning.data.names import tidy
 from airfl_lightning.data.reading import DECIMAL_MARKS, DECIMAL_REMEDY, Reading, listed, some
 
-JSON_LINES = (".jsonl", ".ndjson", ".json")
 # For a file of one column, whose commas need no quotes.
 _NO_DELIMITER = "\x1f"
 # UTF-8's own accents and quotes, or a word in another script.

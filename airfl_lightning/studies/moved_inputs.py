@@ -7,16 +7,16 @@ from typing import Any
 
 from airfl_lightning.core.errors import InputError
 from airfl_lightning.core.imports import absolute_path
+from airfl_lightning.core.suffixes import DATA_SUFFIXES
 from airfl_lightning.options import Options
 from airfl_lightning.options.own_sources import texts_in
 
 _INPUT = re.compile(r"data\.dataset|channel\.\w*path")
 # A hub's names have a slash too, so only an absolute path is surely a folder.
 _HUB_OR_FOLDER = ("model.network.base", "data.tokenizer")
+_SUFFIX = "|".join(map(re.escape, (*DATA_SUFFIXES, ".npy", ".mat", ".h5")))
 # Unlike a built-in name or an import path.
-_FILE = re.compile(
-    r"(?i)(?!.*\.py:\w+$)(.*[/\\].*|.*\.(npz|npy|mat|h5|[ct]sv|tab|txt|dat|jsonl?|ndjson))"
-)
+_FILE = re.compile(rf"(?i)(?!.*\.py:\w+$)(.*[/\\].*|.*({_SUFFIX}))")
 
 
 def move_inputs(parts: Sequence[Options], moved: Sequence[Sequence[str]]) -> None:
